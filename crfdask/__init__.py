@@ -1,0 +1,52 @@
+"""Denoise, inpaint and deblur images too large for memory."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from crfdask._version import __version__
+from crfdask.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from crfdask.api import deblur, denoise, estimate_noise, inpaint
+    from crfdask.formats import open_image
+    from crfdask.jobs import run
+    from crfdask.solver.noise import NoiseModel
+    from crfdask.solver.stage import Stage
+
+__all__ = [
+    "InputError",
+    "NoiseModel",
+    "RunError",
+    "Stage",
+    "__version__",
+    "deblur",
+    "denoise",
+    "estimate_noise",
+    "inpaint",
+    "open_image",
+    "run",
+]
+
+# Imported on first use, so that `crfdask --help` does not wait for Dask and Numba.
+_HOMES = {
+    "NoiseModel": "solver.noise",
+    "Stage": "solver.stage",
+    "deblur": "api",
+    "denoise": "api",
+    "estimate_noise": "api",
+    "inpaint": "api",
+    "open_image": "formats",
+    "run": "jobs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'crfdask' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"crfdask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

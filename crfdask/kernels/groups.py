@@ -1,0 +1,160 @@
+"""Fit, update and aggregate batches of matched groups."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from crfdask.kernels.compiler import entry_point, kernel
+from crfdask.kernels.fit import (
+    LEAST_RIDGE,
+    Buffers,
+    Settings,
+    column_means,
+    factor_gram,
+    form_gram,
+    subtract_mean,
+)
+from crfdask.kernels.patches import RUN, gather_group, scatter_group
+from crfdask.kernels.simd import (
+    LANES,
+    Arena,
+    Matrix,
+    any_below_one,
+    fma,
+    load,
+    maximum,
+    rough_power,
+    splat,
+    store,
+    store_lane,
+)
+from crfdask.kernels.update import ENERGY, WEIGHT, update_in_group_space, update_in_pixel_space
+
+_ESTIMATE, _TARGET, _LEVEL = map(np.int64, range(3))  # Rows of ``Buffers.means``.
+
+
+@kernel
+def centre_group(
+    settings: Settings,
+    buffers: Buffers,
+    estimate: np.ndarray,
+    target: np.ndarray,
+    group: np.ndarray,
+) -> Matrix:
+    """Cut out and centre the estimate's patches A and the target's patches R. Return R."""
+    patch, pixels, means = settings.patch, settings.patch**2, buffers.means
+    gather_group(estimate, group, settings.group, patch, buffers.spread)
+    column_means(buffers.spread, settings.group, pixels, means, _ESTIMATE)
+    subtract_mean(buffers.spread, settings.group, pixels, means, _ESTIMATE)
+    if settings.target_is_estimate:
+        return buffers.spread
+    count = settings.group if settings.recentre else settings.keep
+    gather_group(target, group, count, patch, buffers.residual)
+    if settings.recentre:
+        column_means(buffers.residual, count, pixels, means, _TARGET)
+        for j in range(pixels):
+            mean = load(means, _ESTIMATE, j)
+            store(means, _ESTIMATE, j, fma(load(means, _TARGET, j) - mean, settings.recentre, mean))
+    subtract_mean(buffers.residual, settings.keep, pixels, means, _ESTIMATE)
+    return buffers.residual
+
+
+@kernel
+def weigh_patches(settings: Settings, buffers: Buffers, rank: Any) -> None:
+    """Trust a patch less the more noise its update lets through and the worse it matched."""
+    weights = buffers.weights
+    weight = rough_power(rank + 1.0, -settings.weight_power)
+    for i in range(settings.keep):
+        if settings.weight_by_patch:
+            own = fma(load(weights, i, ENERGY) - rank, settings.weight_by_patch, rank)
+            weight = rough_power(maximum(own, 0.0) + 1.0, -settings.weight_power)
+        store(
+            weights, i, WEIGHT, weight * (1.0 / (1.0 + settings.weight_decay * i / settings.group))
+        )
+
+
+@kernel
+def _group_level(level: np.ndarray, group: np.ndarray, count: int, means: Matrix) -> Any:
+    if level.size == 0:
+        return splat(1.0)
+    for lane in range(LANES):
+        total = np.float32(0)
+        for member in range(count):
+            total += level[np.uint64(group[member, lane])]
+        store_lane(means, _LEVEL, 0, lane, total)
+    return maximum(load(means, _LEVEL, 0) / count, 1e-12)
+
+
+@entry_point
+def restore_groups(
+    settings: Settings,
+    buffers: Buffers,
+    staging: np.ndarray,
+    taper: np.ndarray,
+    members: np.ndarray,
+    count: int,
+    estimate: np.ndarray,
+    target: np.ndarray,
+    level: np.ndarray,
+    total: np.ndarray,
+    weight_at_corner: np.ndarray,
+) -> None:
+    """Add what each of ``count`` groups removes from the target, weighted, to ``total``.
+
+    ``level`` is empty, or scales the noise variance of the patch at each flat index.
+    """
+    for batch in range(members.shape[0]):
+        group = members[batch]
+        residual = centre_group(settings, buffers, estimate, target, group)
+        size, trace = form_gram(settings, buffers.spread, buffers.gram)
+        wanted = _group_level(level, group, settings.group, buffers.means)
+        wanted *= settings.variance * settings.group
+        ridge = maximum(wanted, trace * LEAST_RIDGE)
+        rank = factor_gram(buffers, size, ridge)
+        if settings.pixel_space:
+            update_in_pixel_space(settings, buffers, residual, ridge, rank)
+        else:
+            update_in_group_space(settings, buffers, residual, ridge, rank)
+        _undo_raised_ridge(settings, buffers.removed, wanted / ridge)
+        weigh_patches(settings, buffers, rank)
+        lanes = min(LANES, count - batch * LANES)
+        scatter_group(
+            buffers.removed,
+            buffers.weights,
+            group,
+            settings.keep,
+            lanes,
+            taper,
+            staging,
+            total,
+            weight_at_corner,
+        )
+
+
+@kernel
+def _undo_raised_ridge(settings: Settings, removed: Matrix, share: Any) -> None:
+    """Remove less where the ridge had to exceed the noise, such as round a very bright star."""
+    if any_below_one(share):
+        for i in range(settings.keep):
+            for j in range(settings.patch**2):
+                store(removed, i, j, load(removed, i, j) * share)
+
+
+class Workspace:
+    """The memory that the group kernels need for one stage."""
+
+    def __init__(self, settings: Settings) -> None:
+        pixels, rows = settings.patch**2 + RUN, settings.group + 3
+        side = max(pixels if settings.pixel_space else 0, rows)
+        self._arena = Arena()
+        matrix = self._arena.matrix
+        self.buffers = Buffers(
+            *(matrix(rows, pixels) for _ in range(4)),
+            *(matrix(side, side) for _ in range(4)),
+            means=matrix(3, pixels),
+            weights=matrix(rows, 2),
+        )
+        runs = -(-pixels // RUN)
+        self.staging = np.zeros((LANES, settings.keep | 1, runs * RUN), np.float32)

@@ -1,0 +1,150 @@
+"""Move patches between an image and the lanes of a matrix.
+
+A patch is named by the flat index of its first pixel. Rows move in runs of eight pixels, so
+images and matrices need seven spare elements after the last one in use.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+
+from crfdask.kernels.compiler import kernel
+from crfdask.kernels.simd import (
+    FLOAT,
+    INT64,
+    LANES,
+    Matrix,
+    broadcast,
+    call_llvm,
+    element,
+    instruction,
+    load_lane,
+    plus,
+    shuffle,
+)
+
+RUN = 8
+_RUN_VECTOR = ir.VectorType(FLOAT, RUN)
+
+
+def _run_at(builder: Any, array: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [index]), _RUN_VECTOR.as_pointer())
+
+
+def _transpose_runs(builder: Any, rows: list[Any]) -> list[Any]:
+    """Emit the transpose of each 8x8 block that eight vectors hold side by side."""
+
+    def mix(first: Any, second: Any, pattern: list[int]) -> Any:
+        order = [
+            start + index % RUN + LANES * (index // RUN)
+            for start in range(0, LANES, RUN)
+            for index in pattern
+        ]
+        return shuffle(builder, first, second, order)
+
+    singles = ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])
+    pairs = ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
+    halves = ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
+    rows = [mix(rows[i], rows[i + 1], pattern) for i in (0, 2, 4, 6) for pattern in singles]
+    rows = [mix(rows[i], rows[i + 2], pattern) for i in (0, 1, 4, 5) for pattern in pairs]
+    return [mix(rows[i], rows[i + 4], pattern) for pattern in halves for i in range(4)]
+
+
+@instruction(types.void)
+def _run_to_lanes(
+    builder: Any, image: Any, corners: Any, shift: Any, out: Any, row: Any, column: Any
+) -> None:
+    shifted = builder.gep(image, [shift])
+    runs = []
+    for lane in range(LANES):
+        corner = builder.sext(builder.load(builder.gep(corners, [INT64(lane)])), INT64)
+        runs.append(builder.load(_run_at(builder, shifted, corner), align=4))
+    if LANES > RUN:
+        runs = [shuffle(builder, runs[i], runs[i + RUN], list(range(LANES))) for i in range(RUN)]
+    for i, vector in enumerate(_transpose_runs(builder, runs)):
+        builder.store(vector, element(builder, out, row, plus(builder, column, i)), align=4)
+
+
+@instruction(types.void)
+def _lanes_to_run(
+    builder: Any, matrix: Any, row: Any, column: Any, out: Any, start: Any, lane_step: Any
+) -> None:
+    vectors = [
+        builder.load(element(builder, matrix, row, plus(builder, column, i)), align=4)
+        for i in range(RUN)
+    ]
+    for i, vector in enumerate(_transpose_runs(builder, vectors)):
+        for first in range(0, LANES, RUN):
+            run = shuffle(builder, vector, vector, list(range(first, first + RUN)))
+            index = builder.add(start, builder.mul(lane_step, INT64(first + i)))
+            builder.store(run, _run_at(builder, out, index), align=4)
+
+
+@instruction(types.void)
+def _add_run(
+    builder: Any, out: Any, to: Any, source: Any, start: Any, taper: Any, at: Any, weight: Any
+) -> None:
+    values = builder.load(_run_at(builder, source, start), align=4)
+    weights = builder.load(_run_at(builder, taper, at), align=4)
+    weights = builder.fmul(weights, broadcast(builder, weight, RUN))
+    pointer = _run_at(builder, out, to)
+    total = call_llvm(builder, "fmuladd", values, weights, builder.load(pointer, align=4))
+    builder.store(total, pointer, align=4)
+
+
+@kernel
+def gather_square(
+    image: np.ndarray, corners: np.ndarray, shift: int, side: int, out: Matrix, row: int
+) -> None:
+    """Copy each lane's square, which starts at ``corners[lane] + shift``, to a row of ``out``."""
+    pitch = image.shape[1]
+    for y in range(side):
+        for x in range(0, side, RUN):
+            _run_to_lanes(image, corners, shift + y * pitch + x, out, row, y * side + x)
+
+
+@kernel
+def gather_group(
+    image: np.ndarray, members: np.ndarray, count: int, patch: int, out: Matrix
+) -> None:
+    """Copy the first ``count`` patches of each lane's group to the rows of ``out``."""
+    for member in range(count):
+        gather_square(image, members[member], np.int64(0), patch, out, member)
+
+
+@kernel
+def scatter_group(
+    patches: Matrix,
+    weights: Matrix,
+    members: np.ndarray,
+    count: int,
+    lanes: int,
+    taper: np.ndarray,
+    staging: np.ndarray,
+    total: np.ndarray,
+    weight_at_corner: np.ndarray,
+) -> None:
+    """Add weighted patches to ``total``, one group after another.
+
+    A fixed order of additions, whatever the batch, keeps the sums reproducible.
+    """
+    patch, taper_pitch = taper.shape
+    pitch = total.shape[1]
+    lane_step, member_step = staging.shape[1] * staging.shape[2], staging.shape[2]
+    for member in range(count):
+        for pixel in range(0, patch * patch, RUN):
+            _lanes_to_run(patches, member, pixel, staging, member * member_step + pixel, lane_step)
+    for lane in range(lanes):
+        for member in range(count):
+            corner = members[member, lane]
+            weight = load_lane(weights, member, 0, lane)
+            weight_at_corner[np.uint64(corner)] += weight
+            start = lane * lane_step + member * member_step
+            for x in range(0, patch, RUN):
+                for y in range(patch):
+                    to, at = corner + y * pitch + x, y * taper_pitch + x
+                    _add_run(total, to, staging, start + y * patch + x, taper, at, weight)

@@ -1,0 +1,1 @@
+"""The restoration method, on arrays in memory. It knows neither files nor Dask."""

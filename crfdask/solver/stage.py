@@ -1,0 +1,104 @@
+"""One stage of the solver, as plain data."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from crfdask.errors import InputError
+
+_WHOLE_RANGES = {"group": (2, 256), "patch": (2, 24), "stride": (1, 24), "window": (8, 64)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """One round of matching, fitting, updating and aggregating.
+
+    A sequence of stages can be passed in place of a preset's name.
+
+    Parameters
+    ----------
+    group : int
+        Patches per group.
+    variance : float
+        The noise variance that the update assumes. It is in units of σ² for `denoise`; for
+        `inpaint` and `deblur` it is in grey levels squared, as if the image spanned 0..255.
+    patch : int
+        Side of a patch, in pixels.
+    stride : int
+        Distance between reference patches. Time falls with its square.
+    window : int
+        Side of the search window: a multiple of 8, up to 64.
+    keep : int, optional
+        Update only this many of the nearest patches of each group. The default is all.
+    blend : float
+        The share of the current estimate, against the data, in the target of the update.
+    gain : float
+        Multiplies the change that the update makes to the target.
+    recentre : float
+        The share of the target's mean, against the estimate's, in the centre of the prior.
+    weight_power : float
+        A patch's weight is ``(1 + rank) ** -weight_power``, with its group's effective rank.
+    weight_by_patch : float
+        The share of the patch's own Mahalanobis energy in that rank.
+    weight_decay : float
+        The last patch of a group weighs ``1 + weight_decay`` times less than the first.
+    taper : float
+        β of the Kaiser window on each patch when aggregating; 0 is flat.
+    gamma_shape : float
+        ν in the scale mixture's v ~ Gamma(ν, ν). The Gaussian prior ignores it.
+    rematch : bool
+        False reuses the groups of the stage before, which must have the same geometry.
+    momentum : float
+        Extrapolation from the last two estimates, for `inpaint` and `deblur`.
+    gap_variance : float, optional
+        For `inpaint`: the variance of the target at missing pixels. It gives each patch a
+        system of its own, which is slower and more exact.
+    """
+
+    group: int
+    variance: float
+    patch: int = 8
+    stride: int = 6
+    window: int = 32
+    keep: int | None = None
+    blend: float = 0.0
+    gain: float = 1.0
+    recentre: float = 0.0
+    weight_power: float = 1.0
+    weight_by_patch: float = 0.0
+    weight_decay: float = 0.0
+    taper: float = 0.0
+    gamma_shape: float = 10.0
+    rematch: bool = True
+    momentum: float = 0.0
+    gap_variance: float | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise InputError(f"Stage.{field.name} must be a finite number, not {value!r}.")
+        for name, (low, high) in {**_WHOLE_RANGES, "keep": (1, self.group)}.items():
+            value = getattr(self, name)
+            if value is not None and not (
+                isinstance(value, Integral) and low <= int(value) <= high
+            ):
+                raise InputError(f"Stage.{name} must be a whole number from {low} to {high}.")
+        if self.window % 8:
+            raise InputError(f"Stage.window must be a multiple of 8, not {self.window}.")
+        for name in ("variance", "gamma_shape", "gap_variance"):
+            if getattr(self, name) is not None and getattr(self, name) <= 0:
+                raise InputError(f"Stage.{name} must be above 0.")
+        for name in ("weight_power", "weight_decay", "taper"):
+            if getattr(self, name) < 0:
+                raise InputError(f"Stage.{name} must not be negative.")
+
+    @property
+    def reach(self) -> int:
+        """How far, in pixels, one input pixel can affect the stage's result."""
+        return self.window + self.patch - 2
