@@ -50,3 +50,36 @@ def blend(out: np.ndarray, first: np.ndarray, second: np.ndarray, share: np.floa
     """Set the flat array ``out`` to ``first + share · (second − first)``."""
     for i in range(len(out)):
         out[i] = first[i] + share * (second[i] - first[i])
+
+
+@entry_point
+def mix_planes(out: np.ndarray, matrix: np.ndarray, planes: np.ndarray) -> None:
+    """Set each plane of ``out`` to a combination of ``planes``, given by a row of ``matrix``."""
+    for y in range(out.shape[1]):
+        for i in range(matrix.shape[0]):
+            row = out[i, y]
+            for x in range(len(row)):
+                row[x] = 0
+            for j in range(matrix.shape[1]):
+                source, share = planes[j, y], matrix[i, j]
+                if share != 0:
+                    for x in range(len(row)):
+                        row[x] += share * source[x]
+
+
+@entry_point
+def grow_known(out: np.ndarray, plane: np.ndarray) -> None:
+    """Copy a plane, giving each NaN the mean of its neighbours that are not NaN, if it has any."""
+    height, width = plane.shape
+    for y in range(height):
+        for x in range(width):
+            value = plane[y, x]
+            if np.isnan(value):
+                total = count = np.float32(0)
+                for row in range(max(y - 1, 0), min(y + 2, height)):
+                    for column in range(max(x - 1, 0), min(x + 2, width)):
+                        if not np.isnan(plane[row, column]):
+                            total += plane[row, column]
+                            count += np.float32(1)
+                value = total / count
+            out[y, x] = value

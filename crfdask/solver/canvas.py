@@ -32,6 +32,26 @@ class Region:
         """Return the region of an image that is not tiled."""
         return cls((0, 0), (slice(0, shape[-2]), slice(0, shape[-1])))
 
+    def widened(self, margin: int, shape: Sequence[int]) -> Region:
+        """Return the region with a larger core, as far as a tile of this shape allows."""
+        rows, columns = (
+            slice(max(part.start - margin, 0), min(part.stop + margin, size))
+            for part, size in zip(self.core, shape[-2:], strict=True)
+        )
+        return Region(self.origin, (rows, columns))
+
+    def within(self, outer: Region) -> Region:
+        """Return the same core, in a tile that was cropped to the core of ``outer``."""
+        top, left = outer.core[0].start, outer.core[1].start
+        rows, columns = self.core
+        return Region(
+            (self.origin[0] + top, self.origin[1] + left),
+            (
+                slice(rows.start - top, rows.stop - top),
+                slice(columns.start - left, columns.stop - left),
+            ),
+        )
+
 
 class Canvas:
     """Float32 planes with a border of NaN, which keeps matching inside the tile."""
@@ -57,11 +77,12 @@ class Canvas:
 
     def references(
         self, stage: Stage, index: int, margin: int, wanted: np.ndarray | None
-    ) -> np.ndarray:
+    ) -> list[list[np.ndarray]]:
         """List the flat indices of the references whose groups can touch the core or its margin.
 
         The grid is anchored to the whole image. With ``wanted``, only patches that hold a
-        wanted pixel are listed.
+        wanted pixel are listed. They come as two rounds of horizontal strips. The groups of two
+        strips of one round never meet, so threads can share a round and still add in one order.
         """
         rows, columns = (
             _grid(size, origin, core, stage, index, margin)
@@ -70,12 +91,17 @@ class Canvas:
             )
         )
         corners = (rows[:, None] + self.border) * self.pitch + (columns + self.border)
+        corners = corners.astype(np.int32)
+        listed = np.ones(corners.shape, bool)
         if wanted is not None:
             by_row = np.logical_or.reduce([wanted[rows + y] for y in range(stage.patch)])
-            corners = corners[
-                np.logical_or.reduce([by_row[:, columns + x] for x in range(stage.patch)])
-            ]
-        return corners.ravel().astype(np.int32)
+            listed = np.logical_or.reduce([by_row[:, columns + x] for x in range(stage.patch)])
+        strips = (rows + self.region.origin[0]) // (stage.window + stage.patch)
+        rounds: list[list[np.ndarray]] = [[], []]
+        for strip in np.unique(strips):
+            if len(chosen := corners[strips == strip][listed[strips == strip]]):
+                rounds[strip % 2].append(chosen)
+        return rounds
 
 
 def _grid(size: int, origin: int, core: slice, stage: Stage, index: int, margin: int) -> np.ndarray:

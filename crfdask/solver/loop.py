@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,10 +18,14 @@ from crfdask.kernels.patches import RUN
 from crfdask.solver.canvas import Canvas
 from crfdask.solver.stage import Stage
 
-_STRIP = 2048  # References matched at a time, so that their pixels are still in the cache.
 _UNIFORM = np.empty(0, np.float32)
 
-Groups = tuple[np.ndarray, int]
+
+class Groups(NamedTuple):
+    """The matched groups of a strip, as (batch, member, lane), and how many are real."""
+
+    members: np.ndarray
+    size: int
 
 
 @dataclass
@@ -63,46 +69,41 @@ class Observation(Protocol):
         """Combine the estimate with the data. It may change the estimate in place."""
 
 
-def solve(observation: Observation, stages: Sequence[Stage], prior: str) -> np.ndarray:
+def solve(
+    observation: Observation, stages: Sequence[Stage], prior: str, threads: int = 1
+) -> np.ndarray:
     """Run the stages. The result is on the canvas, and valid in its region's core."""
     canvas = observation.canvas
     estimate = observation.start()
-    total, weight = np.zeros(canvas.shape, np.float32), np.zeros(canvas.shape, np.float32)
-    held: list[Groups] = []
-    for index, stage in enumerate(stages):
-        later = stages[index + 1 :]
-        target = observation.target(estimate, stage, index)
-        update = _GroupUpdate(stage, prior, estimate, target)
-        strips: Iterator[Groups] | list[Groups] = held
-        if stage.rematch:
+    sums = np.zeros((2, *canvas.shape), np.float32)
+    held: list[list[Any]] = []
+    with ThreadPoolExecutor(threads) as pool:
+        each: Any = pool.map if threads > 1 else map
+        for index, stage in enumerate(stages):
+            later = stages[index + 1 :]
+            work = _StageWork(
+                stage, prior, estimate, observation.target(estimate, stage, index), sums
+            )
             # Each stage needs less of the halo than the one before.
             margin = sum(other.reach + observation.reach for other in later)
-            references = canvas.references(stage, index, margin, observation.wanted)
-            strips = _match(
-                estimate[0] if target.guide is None else target.guide, references, stage
-            )
-            if later and not later[0].rematch:
-                strips = held = list(strips)
-        for groups in strips:
-            for band in range(canvas.bands):
-                update.add(groups, band, total[band], weight[band])
-        for band in range(canvas.bands):
-            update.aggregate(band, total[band], weight[band])
+            if stage.rematch:
+                held = canvas.references(stage, index, margin, observation.wanted)
+                if later and not later[0].rematch:
+                    held = [list(each(work.match, strips)) for strips in held]
+            for strips in held:
+                list(each(work.match_fit_and_update, strips))
+            work.aggregate()
     return estimate
 
 
-def _match(guide: np.ndarray, references: np.ndarray, stage: Stage) -> Iterator[Groups]:
-    matcher = Matcher(stage.patch, stage.group, stage.window, guide.shape[1])
-    for start in range(0, len(references), _STRIP):
-        strip = references[start : start + _STRIP]
-        yield matcher(guide, strip), len(strip)
+class _StageWork:
+    """The steps of one stage, bound to their kernels."""
 
-
-class _GroupUpdate:
-    """One stage's fit, update and aggregation, bound to its kernels."""
-
-    def __init__(self, stage: Stage, prior: str, estimate: np.ndarray, target: Target) -> None:
+    def __init__(
+        self, stage: Stage, prior: str, estimate: np.ndarray, target: Target, sums: np.ndarray
+    ) -> None:
         self._stage, self._estimate, self._target = stage, estimate, target
+        self._total, self._weight = sums
         keep, same = int(stage.keep or stage.group), target.planes is estimate
         self._settings = Settings(
             patch=int(stage.patch),
@@ -117,22 +118,39 @@ class _GroupUpdate:
             weight_decay=float(stage.weight_decay),
             gamma_shape=float(stage.gamma_shape) if prior == "gsm" else 0.0,
         )
-        self._workspace = Workspace(self._settings)
         self._side = np.kaiser(stage.patch, stage.taper).astype(np.float32)
         self._taper = np.pad(np.outer(self._side, self._side), ((0, 0), (0, -stage.patch % RUN)))
+        self._scratch = threading.local()
 
-    def add(self, groups: Groups, band: int, total: np.ndarray, weight: np.ndarray) -> None:
-        target, space = self._target, self._workspace
-        level = _UNIFORM if target.level is None else target.level[band].ravel()
-        restore_groups(
-            *(self._settings, space.buffers, space.staging, self._taper, *groups),
-            *(self._estimate[band], target.planes[band], level, total, weight.ravel()),
-        )
+    def _tools(self) -> tuple[Matcher, Workspace]:
+        if not hasattr(self._scratch, "tools"):
+            settings, pitch = self._settings, self._estimate.shape[-1]
+            matcher = Matcher(settings.patch, settings.group, int(self._stage.window), pitch)
+            self._scratch.tools = matcher, Workspace(settings)
+        return self._scratch.tools
 
-    def aggregate(self, band: int, total: np.ndarray, weight: np.ndarray) -> None:
-        rows = np.empty((2, total.shape[1]), np.float32)
-        planes = (self._estimate[band], self._target.planes[band], total, weight)
-        average_patches(*planes, self._side, np.float32(self._stage.gain), rows)
+    def match(self, references: np.ndarray) -> Groups:
+        guide = self._estimate[0] if self._target.guide is None else self._target.guide
+        return Groups(self._tools()[0](guide, references), len(references))
+
+    def match_fit_and_update(self, strip: np.ndarray | Groups) -> None:
+        groups = strip if isinstance(strip, Groups) else self.match(strip)
+        target, space = self._target, self._tools()[1]
+        for band, estimate in enumerate(self._estimate):
+            level = _UNIFORM if target.level is None else target.level[band].ravel()
+            restore_groups(
+                *(self._settings, space.buffers, space.staging, self._taper, *groups),
+                *(estimate, target.planes[band], level),
+                *(self._total[band], self._weight[band].ravel()),
+            )
+
+    def aggregate(self) -> None:
+        rows = np.empty((2, self._estimate.shape[-1]), np.float32)
+        gain = np.float32(self._stage.gain)
+        for planes in zip(
+            self._estimate, self._target.planes, self._total, self._weight, strict=True
+        ):
+            average_patches(*planes, self._side, gain, rows)
 
 
 def _pixel_space_is_cheaper(pixels: int, group: int, keep: int, same: bool) -> bool:

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from crfdask.errors import InputError
+from crfdask.solver.plain import stored
 
 _WHOLE_RANGES = {"group": (2, 256), "patch": (2, 24), "stride": (1, 24), "window": (8, 64)}
 
 
+@stored
 @dataclass(frozen=True, kw_only=True)
 class Stage:
     """One round of matching, fitting, updating and aggregating.
@@ -97,6 +99,11 @@ class Stage:
         for name in ("weight_power", "weight_decay", "taper"):
             if getattr(self, name) < 0:
                 raise InputError(f"Stage.{name} must not be negative.")
+
+    @property
+    def geometry(self) -> tuple[int, int, int, int]:
+        """The settings that decide the groups."""
+        return self.patch, self.group, self.stride, self.window
 
     @property
     def reach(self) -> int:

@@ -1,0 +1,6 @@
+"""Noise models, and their estimation from a sample of an image."""
+
+from crfdask.solver.noise.estimate import estimate_noise_model
+from crfdask.solver.noise.model import NoiseModel, resolve_noise
+
+__all__ = ["NoiseModel", "estimate_noise_model", "resolve_noise"]

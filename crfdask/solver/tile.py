@@ -1,0 +1,126 @@
+"""Pixels in memory, with what is known about each of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crfdask.solver.plain import stored
+
+# Bits of `Tile.flags`.
+NODATA = 1  # Outside the data: never signal, and left as it is.
+MISSING = 2  # Unknown, and to be filled.
+FILLED = 4  # Invented by `inpaint`.
+
+
+@stored
+@dataclass(frozen=True)
+class ImageKind:
+    """What the solver must know about a whole image."""
+
+    bands: int
+    dtype: str
+    nodata: float | None = None
+    is_rgb: bool = False
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A rectangle of one plane.
+
+    Attributes
+    ----------
+    pixels : ndarray
+        (band, row, column), in the image's own dtype.
+    flags : ndarray, optional
+        uint8 bits per pixel, for one band or for each. None means no bit is set.
+    solved : bool
+        Whether the solver ran on it, as opposed to there being nothing to do.
+    """
+
+    pixels: np.ndarray
+    flags: np.ndarray | None = None
+    solved: bool = False
+
+    @classmethod
+    def from_masks(
+        cls, pixels: np.ndarray, nodata: np.ndarray | None = None, missing: np.ndarray | None = None
+    ) -> Tile:
+        """Make a tile from boolean masks that are true at nodata and at missing pixels."""
+        flags = None
+        for mask, bit in ((nodata, NODATA), (missing, MISSING)):
+            if mask is not None:
+                bits = mask.astype(bool, copy=False) * np.uint8(bit)
+                flags = bits if flags is None else flags | bits
+        return cls(pixels, flags)
+
+    def crop(self, rows: slice, columns: slice) -> Tile:
+        """Return a view of a part."""
+        flags = None if self.flags is None else self.flags[:, rows, columns]
+        return Tile(self.pixels[:, rows, columns], flags, self.solved)
+
+    def flagged(self, bits: int) -> np.ndarray:
+        """Return a read-only mask, shaped like the pixels, of those with any of these bits."""
+        mask = False if self.flags is None else self.flags & bits != 0
+        return np.broadcast_to(mask, self.pixels.shape)
+
+    def unknown(self, nodata: float | None) -> np.ndarray:
+        """Return a mask of the pixels that are not signal: flagged, nodata or not finite."""
+        mask = self.flagged(NODATA | MISSING) | holds_value(self.pixels, nodata)
+        if self.pixels.dtype.kind == "f":
+            mask |= ~np.isfinite(self.pixels)
+        return mask
+
+
+def holds_value(pixels: np.ndarray, value: float | None) -> np.ndarray:
+    """Return a mask of the pixels equal to a value, as their own dtype would store it."""
+    if value is None:
+        return np.zeros(pixels.shape, bool)
+    if np.isnan(value):
+        return np.isnan(pixels)
+    with np.errstate(over="ignore"):
+        return pixels == (pixels.dtype.type(value) if pixels.dtype.kind == "f" else value)
+
+
+def add_change(pixels: np.ndarray, change: np.ndarray, nodata: float | None) -> np.ndarray:
+    """Return ``pixels + change`` in the pixels' dtype: rounded, clipped, and never nodata."""
+    dtype = pixels.dtype
+    if dtype.kind == "f":
+        largest = np.finfo(dtype).max
+        with np.errstate(over="ignore"):
+            result = np.clip(pixels + change, -largest, largest).astype(dtype)
+    else:
+        result = _add_to_integers(pixels, change)
+    if nodata is not None and (hit := holds_value(result, nodata)).any():
+        result[hit] = _beside(result[hit], pixels[hit] + change[hit] >= nodata)
+    return result
+
+
+def _add_to_integers(pixels: np.ndarray, change: np.ndarray) -> np.ndarray:
+    limits, steps = np.iinfo(pixels.dtype), np.rint(change)
+    rough = pixels + steps
+    if pixels.dtype.itemsize < 8:
+        return np.clip(rough, limits.min, limits.max, out=rough).astype(pixels.dtype)
+    # A float cannot hold every 64-bit integer, so add in integers and then mend overflow.
+    size = np.minimum(np.abs(steps, dtype=float), 2.0**64 - 4096).astype(np.uint64)
+    size = size.astype(pixels.dtype)
+    result = np.where(steps < 0, pixels - size, pixels + size).astype(pixels.dtype)
+    result[(steps > 0) & (result < pixels)] = limits.max
+    result[(steps < 0) & (result > pixels)] = limits.min
+    return result
+
+
+def _beside(values: np.ndarray, upwards: np.ndarray) -> np.ndarray:
+    """Return the next value of the dtype, in the given direction where there is one."""
+    if values.dtype.kind == "f":
+        largest = np.finfo(values.dtype).max
+        upwards = (upwards | (values == -largest)) & (values != largest)
+        # GDAL takes floats within a few rounding errors of nodata for nodata.
+        step = np.maximum(
+            np.abs(values) * (16 * np.finfo(values.dtype).eps), np.finfo(values.dtype).tiny
+        )
+        return values + np.where(upwards, step, -step)
+    limits = np.iinfo(values.dtype)
+    upwards = (upwards | (values == limits.min)) & (values != limits.max)
+    return np.where(upwards, values + 1, values - 1)

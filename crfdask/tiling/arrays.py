@@ -1,0 +1,128 @@
+"""Restore NumPy and Dask arrays that are laid out as (..., band, row, column)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.system import CPU_COUNT
+
+from crfdask.solver.recipe import Recipe, check_requests, needs_sample, prepare
+from crfdask.solver.request import Request
+from crfdask.solver.tile import ImageKind, Tile
+from crfdask.tiling.overlap import map_tiles, merge_thin
+from crfdask.tiling.sampling import Place, Reader, sample_rounds, survey
+
+_TILE_BYTES = 600 * 2**20
+
+
+def array_reader(pixels: Any, flags: Any = None) -> Reader:
+    """Return a reader of sample windows from NumPy or Dask arrays."""
+
+    def read(places: Sequence[Place]) -> list[Tile]:
+        (windows,) = dask.compute(_cut(pixels, flags, places))
+        return [Tile(*window) for window in windows]
+
+    return read
+
+
+def _cut(pixels: Any, flags: Any, places: Sequence[Place]) -> list[tuple[Any, Any]]:
+    indices = [(*place.plane, slice(None), place.rows, place.columns) for place in places]
+    return [(pixels[index], None if flags is None else flags[index]) for index in indices]
+
+
+def restore_lazily(
+    request: Request, image: ImageKind, pixels: da.Array, flags: Any, tile: int | None
+) -> da.Array:
+    """Return the restored image as a Dask array."""
+    if request.operation == "denoise" and request.sigma is not None:
+        check_requests([request], image, pixels.shape)
+        recipe = task = prepare([request], image, [])
+        if needs_sample([request], image):
+            windows = _cut(pixels, flags, next(sample_rounds(pixels.shape)))
+            task = dask.delayed(_prepare_later, pure=True)(
+                _opaque(request), _opaque(image), windows
+            )
+    else:
+        recipe = task = survey([request], image, pixels.shape, array_reader(pixels, flags))
+    if tile is None:
+        side = _largest_tile(recipe)
+        chunks = [_near_own_chunks(sizes, side) for sizes in pixels.chunks[-2:]]
+    else:
+        chunks = [_cut_evenly(size, tile) for size in pixels.shape[-2:]]
+    return _map(task, recipe.halo, pixels, flags, chunks, threads=1)
+
+
+def restore_now(
+    request: Request,
+    image: ImageKind,
+    pixels: np.ndarray,
+    flags: np.ndarray | None,
+    tile: int | None,
+    workers: int | None,
+) -> np.ndarray:
+    """Return the restored image, using threads. The result does not depend on their number."""
+    recipe = survey([request], image, pixels.shape, array_reader(pixels, flags))
+    largest = _largest_tile(recipe)
+    chunks = [
+        _cut_evenly(size, tile or math.ceil(size / math.ceil(size / largest)))
+        for size in pixels.shape[-2:]
+    ]
+    workers = workers or CPU_COUNT
+    tiles = math.prod(pixels.shape[:-3]) * len(chunks[0]) * len(chunks[1])
+    lazy = _map(recipe, recipe.halo, pixels, flags, chunks, threads=-(-workers // tiles))
+    out = np.empty(pixels.shape, pixels.dtype)
+    scheduler = "threads" if min(workers, tiles) > 1 else "synchronous"
+    da.store(lazy, out, lock=False, scheduler=scheduler, num_workers=workers)
+    return out
+
+
+def _opaque(value: Any) -> Any:
+    """Keep Dask from taking a dataclass apart."""
+    return dask.delayed(value, pure=True, traverse=False)
+
+
+def _prepare_later(request: Request, image: ImageKind, windows: list[tuple[Any, Any]]) -> Recipe:
+    return prepare([request], image, [Tile(*window) for window in windows])
+
+
+def _map(
+    recipe: Any, halo: int, pixels: Any, flags: Any, chunks: list[tuple[int, ...]], threads: int
+) -> da.Array:
+    layout = (*[1] * (pixels.ndim - 3), -1, *(merge_thin(sizes, halo) for sizes in chunks))
+
+    def chunked(array: Any) -> da.Array:
+        if isinstance(array, da.Array):
+            return array.rechunk(layout)
+        return da.from_array(array, layout, name=False)
+
+    pixels, flags = chunked(pixels), None if flags is None else chunked(flags)
+    recipe = _opaque(recipe) if isinstance(recipe, Recipe) else recipe
+    tiles = map_tiles(recipe, halo, pixels, flags, threads=threads)
+    return tiles.map_blocks(
+        _pixels_of, pixels.ndim, meta=np.empty((0,) * pixels.ndim, pixels.dtype)
+    )
+
+
+def _pixels_of(tile: Tile, dimensions: int) -> np.ndarray:
+    return tile.pixels.reshape((1,) * (dimensions - 3) + tile.pixels.shape)
+
+
+def _largest_tile(recipe: Recipe) -> int:
+    return max(math.isqrt(_TILE_BYTES // recipe.bytes_per_pixel) - 2 * recipe.halo, 256)
+
+
+def _cut_evenly(size: int, side: int) -> tuple[int, ...]:
+    return (side,) * (size // side) + ((size % side,) if size % side else ())
+
+
+def _near_own_chunks(sizes: Sequence[int], largest: int) -> tuple[int, ...]:
+    """Keep an array's own chunks, but split those that would not fit in memory."""
+    parts: list[int] = []
+    for size in sizes:
+        parts += _cut_evenly(size, math.ceil(size / math.ceil(size / largest))) if size else ()
+    return tuple(parts)

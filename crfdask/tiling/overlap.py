@@ -1,0 +1,149 @@
+"""Apply a recipe to overlapping tiles. Arrays are laid out as (..., band, row, column)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from crfdask.solver.canvas import Region
+from crfdask.solver.recipe import Recipe
+from crfdask.solver.tile import Tile
+
+Chunks = tuple[int, ...]
+
+
+def with_halo(span: slice, halo: int, size: int) -> slice:
+    """Return a tile's rows or columns with their halo, as far as the image has them."""
+    return slice(max(span.start - halo, 0), min(span.stop + halo, size))
+
+
+def merge_thin(chunks: Sequence[int], halo: int) -> Chunks:
+    """Join chunks until none is thinner than the halo, which Dask would rechunk silently."""
+    merged = [0]
+    for size in chunks:
+        if merged[-1] >= max(halo, 1):
+            merged.append(0)
+        merged[-1] += size
+    if len(merged) > 1 and merged[-1] < max(halo, 1):
+        merged[-2:] = [sum(merged[-2:])]
+    return tuple(merged)
+
+
+def map_tiles(
+    recipe: Any,
+    halo: int,
+    pixels: da.Array,
+    flags: da.Array | None = None,
+    *,
+    origin: tuple[int, int] = (0, 0),
+    core: tuple[slice, slice] | None = None,
+    threads: int = 1,
+) -> da.Array:
+    """Restore each chunk with its halo. Each block of the result is a `Tile`.
+
+    Parameters
+    ----------
+    recipe : Recipe or Delayed
+        What to do to each tile.
+    halo : int
+        The recipe's halo.
+    pixels, flags : dask.array.Array
+        With one plane and all bands in each chunk, and no chunk thinner than the halo.
+    origin : tuple of int
+        Where the arrays begin in the whole image.
+    core : tuple of slice, optional
+        The part of the arrays whose result is wanted.
+    threads : int
+        Threads for each tile.
+    """
+    rows, columns = pixels.chunks[-2:]
+    depth = {axis: 0 for axis in range(pixels.ndim)}
+    depth[pixels.ndim - 2] = halo if len(rows) > 1 else 0
+    depth[pixels.ndim - 1] = halo if len(columns) > 1 else 0
+    return da.map_overlap(
+        _restore_block,
+        *([pixels] if flags is None else [pixels, flags]),
+        depth=depth,
+        boundary="none",
+        trim=False,
+        align_arrays=False,
+        allow_rechunk=False,
+        chunks=pixels.chunks,
+        meta=np.empty((0,) * pixels.ndim, pixels.dtype),
+        recipe=recipe,
+        halo=halo,
+        edges=tuple((0, *itertools.accumulate(sizes)) for sizes in (rows, columns)),
+        origin=origin,
+        core=core or Region.whole(pixels.shape).core,
+        threads=threads,
+    )
+
+
+def _restore_block(
+    pixels: np.ndarray,
+    flags: np.ndarray | None = None,
+    *,
+    recipe: Recipe,
+    halo: int,
+    edges: tuple[Chunks, Chunks],
+    origin: tuple[int, int],
+    core: tuple[slice, slice],
+    threads: int,
+    block_id: tuple[int, ...],
+) -> Tile:
+    # Dask's own array-location describes the overlapped array, not the image.
+    starts, spans = [], []
+    for cuts, index, offset, wanted in zip(edges, block_id[-2:], origin, core, strict=True):
+        first = max(cuts[index] - halo, 0)
+        starts.append(offset + first)
+        start, stop = max(cuts[index], wanted.start), min(cuts[index + 1], wanted.stop)
+        spans.append(slice(start - first, stop - first))
+    tile = Tile(
+        pixels.reshape(pixels.shape[-3:]),
+        None if flags is None else flags.reshape(flags.shape[-3:]),
+    )
+    return recipe.restore(tile, Region((starts[0], starts[1]), (spans[0], spans[1])), threads)
+
+
+def restore_window(
+    recipe: Recipe, window: Tile, origin: tuple[int, int], rows: slice, columns: slice
+) -> Tile:
+    """Restore one tile of a file, on the worker that read it.
+
+    The scheduler then sees one task for each tile, and no halo crosses the network.
+
+    Parameters
+    ----------
+    recipe : Recipe
+        What to do.
+    window : Tile
+        The tile with its halo, as `with_halo` gives it.
+    origin : tuple of int
+        The image row and column of the window's first pixel.
+    rows, columns : slice
+        The tile, in image coordinates.
+    """
+    chunks: list[Chunks] = [(len(window.pixels),)]
+    core, block = [], [0]
+    for span, first, size in zip((rows, columns), origin, window.pixels.shape[1:], strict=True):
+        start, stop = span.start - first, span.stop - first
+        # The halo on each side is a chunk of its own, unless the image's edge cuts it short.
+        split = stop - start >= recipe.halo > 0
+        before = [start] if split and start == recipe.halo else []
+        after = [size - stop] if split and size - stop == recipe.halo else []
+        chunks.append((*before, size - sum(before + after), *after))
+        block.append(len(before))
+        core.append(slice(start, stop))
+    pixels, flags = (
+        None if array is None else da.from_array(array, (-1, *chunks[1:]), name=False)
+        for array in (window.pixels, window.flags)
+    )
+    tiles = map_tiles(recipe, recipe.halo, pixels, flags, origin=origin, core=(core[0], core[1]))
+    result: Tile = tiles.to_delayed(optimize_graph=False)[tuple(block)].compute(
+        scheduler="synchronous"
+    )
+    return result

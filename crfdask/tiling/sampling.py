@@ -1,0 +1,119 @@
+"""A bounded sample of an image. It depends on the image alone, never on its tiles or chunks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.solver.recipe import Recipe, check_requests, needs_sample, prepare
+from crfdask.solver.request import Request
+from crfdask.solver.tile import ImageKind, Tile, holds_value
+
+_SIDE = 256
+_WINDOWS = 16
+_MOST_VALUES = 8 * 2**20  # With many bands, windows shrink to stay under this.
+_MOST_ROUNDS = 8
+# Steps whose multiples spread evenly over a cube: powers of the root of x⁴ = x + 1.
+_STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+
+
+class Place(NamedTuple):
+    """A window of one plane of an image laid out as (..., band, row, column)."""
+
+    plane: tuple[int, ...]
+    rows: slice
+    columns: slice
+
+
+Reader = Callable[[Sequence[Place]], Sequence[Tile]]
+
+
+def sample_rounds(shape: Sequence[int]) -> Iterator[list[Place]]:
+    """Yield lists of windows, each spread over the image. A small image is its own sample."""
+    *lead, bands, height, width = shape
+    side = max(min(_SIDE, math.isqrt(_MOST_VALUES // (_WINDOWS * bands))), 32)
+    planes = math.prod(lead)
+    if planes * height * width <= _WINDOWS * side**2 and planes <= 16 * _WINDOWS:
+        yield [Place(plane, slice(0, height), slice(0, width)) for plane in np.ndindex(*lead)]
+        return
+    # Thin or small planes give more windows, to reach the same area.
+    count = min(_WINDOWS * side**2 // (min(side, height) * min(side, width)), 16 * _WINDOWS)
+    cells = np.array([-(-height // side), -(-width // side), planes], float)
+    seen: set[tuple[int, ...]] = set()
+    for first in range(0, _MOST_ROUNDS * count, count):
+        places = []
+        for index in range(first, first + count):
+            row, column, plane = cell = tuple(map(int, (0.5 + index * _STEPS) % 1 * cells))
+            if cell not in seen:
+                seen.add(cell)
+                where = tuple(map(int, np.unravel_index(plane, lead))) if lead else ()
+                places.append(Place(where, _span(row, side, height), _span(column, side, width)))
+        if places:
+            yield places
+
+
+def _span(cell: int, side: int, size: int) -> slice:
+    start = max(min(cell * side, size - side), 0)
+    return slice(start, min(start + side, size))
+
+
+def draw_sample(shape: Sequence[int], image: ImageKind, read: Reader) -> list[Tile]:
+    """Read windows until enough of them show something other than nodata or a blank."""
+    telling: list[Tile] = []
+    first: list[Tile] = []
+    for places in sample_rounds(shape):
+        tiles = read(places)
+        first = first or list(tiles)
+        telling += [tile for tile in tiles if _varies(tile, image)]
+        if 2 * len(telling) >= len(first):
+            break
+    # The blank ones of the first round stay, so that shares of the image can be estimated.
+    return telling + [tile for tile in first if not any(tile is kept for kept in telling)]
+
+
+def _varies(tile: Tile, image: ImageKind) -> bool:
+    known = tile.pixels[0][~tile.unknown(image.nodata)[0]]
+    return bool(known.size and (known != known[0]).any())
+
+
+def survey(
+    requests: Sequence[Request], image: ImageKind, shape: Sequence[int], read: Reader
+) -> Recipe:
+    """Check the requests against an image, sample it if need be, and return the recipe."""
+    check_requests(requests, image, shape)
+    if not needs_sample(requests, image):
+        return prepare(requests, image, [])
+    if all(r.operation == "denoise" and r.sigma is not None for r in requests):
+        # One round, because the lazy API must name its windows before it reads them.
+        return prepare(requests, image, read(next(sample_rounds(shape))))
+    sample = draw_sample(shape, image, read)
+    if requests[0].operation == "inpaint":
+        sample += _something_observed(requests[0], image, shape, read, sample)
+    return prepare(requests, image, sample)
+
+
+def _something_observed(
+    request: Request, image: ImageKind, shape: Sequence[int], read: Reader, sample: list[Tile]
+) -> list[Tile]:
+    """Search the whole image for an observed pixel, if the sample has none."""
+    value = None if isinstance(request.missing_value, str) else request.missing_value
+
+    def observed(tile: Tile) -> bool:
+        return not (tile.unknown(image.nodata) | holds_value(tile.pixels, value)).all()
+
+    if any(map(observed, sample)):
+        return []
+    *lead, bands, height, width = shape
+    side = max(math.isqrt(_MOST_VALUES // bands), 32)
+    for *plane, row, column in np.ndindex(*lead, -(-height // side), -(-width // side)):
+        (tile,) = read([Place(tuple(plane), _span(row, side, height), _span(column, side, width))])
+        if observed(tile):
+            return [tile]
+    raise InputError(
+        "Every pixel is missing, so there is nothing to fill from. "
+        "In a mask, true or nonzero means missing: check that it is not inverted."
+    )
