@@ -2,55 +2,221 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.solver.plain import as_tuples, from_plain, stored, to_plain
+from crfdask.solver.plain import as_tuples, stored, to_plain
 
 FORMAT_VERSION = 1
+BLOCK = 8
+"""A spectrum holds the variances of the coefficients of a DCT with this side."""
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+
+Table = tuple[tuple[float, ...], ...]
+_FIELDS = ("band_sigmas", "curves", "spectra", "opponent")
+_LARGEST_FACTOR = 1e6
 
 
 @stored
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class NoiseModel:
-    """The noise of an image. Pass it as ``sigma`` to treat many images alike."""
+    """The noise of an image. Pass it as ``sigma`` to treat many images alike.
+
+    Parameters
+    ----------
+    band_sigmas : sequence of float
+        The typical standard deviation of each band, in the image's own units.
+    curves : sequence, optional
+        For each band, pairs of an intensity and a factor on the band's sigma, by rising
+        intensity. The default is the same noise at every intensity.
+    spectra : sequence, optional
+        For each band, the noise's variance in each coefficient of an orthonormal 8×8 DCT, in
+        units of the band's sigma squared. The default is white noise, which has all ones.
+    opponent : bool
+        The first three bands share their noise, as after demosaicing. The first three spectra
+        then describe their brightness, red against blue, and green against both, in units of
+        their mean variance.
+    """
 
     band_sigmas: tuple[float, ...]
+    curves: tuple[Table, ...] = ()
+    spectra: tuple[Table, ...] = ()
+    opponent: bool = False
+
+    def __post_init__(self) -> None:
+        sigmas = _numbers(self.band_sigmas)
+        _require(
+            sigmas.ndim == 1 and sigmas.size and (sigmas >= 0).all(),
+            "band_sigmas must list one number of at least 0 for each band",
+        )
+        object.__setattr__(self, "band_sigmas", as_tuples(sigmas))
+        for name, check in (("curves", _checked_curve), ("spectra", _checked_spectrum)):
+            tables = getattr(self, name)
+            _require(
+                isinstance(tables, list | tuple | np.ndarray) and len(tables) in (0, len(sigmas)),
+                f"{name} must be empty or have one entry for each of its {len(sigmas)} bands",
+            )
+            object.__setattr__(self, name, tuple(map(check, tables)))
+        _require(isinstance(self.opponent, bool), "opponent must be true or false")
+        _require(
+            not self.opponent or (len(self.spectra) >= 3 and (sigmas[:3] > 0).all()),
+            "opponent needs spectra, and three bands with a sigma above 0",
+        )
+
+    def __repr__(self) -> str:
+        return f"<NoiseModel: {self.describe()}>"
 
     @property
     def sigma(self) -> float:
         """The typical standard deviation, in the image's own units."""
-        return float(np.sqrt(np.mean(np.square(self.band_sigmas))))
+        return root_mean_square(self.band_sigmas)
 
     def band(self, index: int) -> NoiseModel:
         """Return the model of one band on its own."""
-        return NoiseModel((self.band_sigmas[index],))
+        return NoiseModel(
+            (self.band_sigmas[index],),
+            (self.curves[index],) if self.curves else (),
+            (as_tuples(band_spectra(self)[index]),) if self.spectra else (),
+        )
+
+    def by_intensity(self, band: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return rising intensities, and one band's standard deviation at each.
+
+        Noise that does not depend on the intensity has a single point.
+        """
+        intensities, factors = np.transpose(self.curves[band] if self.curves else [(0.0, 1.0)])
+        return intensities, factors * self.band_sigmas[band]
+
+    def by_frequency(self, band: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return spatial frequencies in cycles per pixel, and one band's amplitude at each.
+
+        The amplitude is averaged over directions, and is 1 throughout for white noise.
+        """
+        rings = np.rint(np.hypot(*np.indices((BLOCK, BLOCK)))).astype(int).ravel()
+        power = np.bincount(rings, band_spectra(self)[band].ravel()) / np.bincount(rings)
+        return np.arange(BLOCK + 1) / (2 * BLOCK), np.sqrt(power[: BLOCK + 1])
 
     def describe(self) -> str:
         """Describe the noise in plain words and figures."""
-        return f"white noise, sigma {self.sigma:.4g}"
+        if not self.sigma:
+            return "no measurable noise"
+        noisy = [band for band, sigma in enumerate(self.band_sigmas) if sigma]
+        grain = float(np.median([_grain(power) for power in band_spectra(self)[noisy]]))
+        words = f"{'white' if grain < 1.05 else 'correlated'} noise, sigma {self.sigma:.4g}"
+        if max(self.band_sigmas) > 1.1 * min(self.band_sigmas):
+            words += f" ({min(self.band_sigmas):.3g} to {max(self.band_sigmas):.3g} by band)"
+        if grain >= 1.05:
+            words += f", in grains about {grain:.1f} pixels wide"
+        if self.opponent:
+            words += ", shared between the colours"
+        band = max(noisy, key=lambda index: float(np.ptp(self.by_intensity(index)[1])))
+        intensities, sigmas = self.by_intensity(band)
+        if np.ptp(sigmas):
+            first, last = (
+                f"{sigmas[k]:.3g} at {intensities[k]:.4g}"
+                for k in sorted((sigmas.argmin(), sigmas.argmax()))
+            )
+            where = f" in band {band + 1}" if len(self.band_sigmas) > 1 else ""
+            words += f"; it varies with intensity, from {first} to {last}{where}"
+        return words
 
     def to_dict(self) -> dict[str, Any]:
         """Return the model as JSON values."""
-        return {"format_version": FORMAT_VERSION, "model": to_plain(self)}
+        fields = {name: to_plain(getattr(self, name)) for name in _FIELDS}
+        return {"format_version": FORMAT_VERSION, **fields}
 
     @classmethod
-    def from_dict(cls, values: dict[str, Any]) -> NoiseModel:
-        """Undo `to_dict`."""
-        model: NoiseModel = from_plain(values["model"])
-        return model
+    def from_dict(cls, values: Any) -> NoiseModel:
+        """Undo `to_dict`, and check the values."""
+        if not isinstance(values, dict) or not {"format_version", "band_sigmas"} <= set(values):
+            raise InputError(
+                "This is not a noise model: it needs format_version and band_sigmas. "
+                "Make one with `crfdask inspect IMAGE --save-noise FILE`."
+            )
+        fields = dict(values)
+        version = fields.pop("format_version")
+        _require(type(version) is int and version >= 1, "format_version must be a whole number")
+        if version > FORMAT_VERSION:
+            raise InputError("This noise model was saved by a newer crfdask. Upgrade to use it.")
+        for name in fields:
+            _require(name in _FIELDS, f"key {name!r} is not one of {', '.join(_FIELDS)}")
+        return cls(**fields)
+
+
+def _require(condition: Any, rule: str) -> None:
+    if not condition:
+        raise InputError(f"The noise model's {rule}. Correct it, or estimate the noise again.")
+
+
+def _numbers(values: Any) -> np.ndarray:
+    """Return an array of finite floats, or an empty one if the values are anything else."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return np.empty(0)
+    valid = array.dtype.kind in "iuf" and np.isfinite(array).all()
+    return array.astype(float) if valid else np.empty(0)
+
+
+def _checked_curve(values: Any) -> Table:
+    curve = _numbers(values)
+    _require(
+        curve.ndim == 2
+        and curve.size
+        and curve.shape[1] == 2
+        and (curve[1:, 0] > curve[:-1, 0]).all()
+        and ((curve[:, 1] >= 0) & (curve[:, 1] <= _LARGEST_FACTOR)).all(),
+        "curves must hold [intensity, factor] pairs, by rising intensity, "
+        "with factors from 0 to a million",
+    )
+    table: Table = as_tuples(curve)
+    return table
+
+
+def _checked_spectrum(values: Any) -> Table:
+    power = _numbers(values)
+    _require(
+        power.shape == (BLOCK, BLOCK) and ((power > 0) & (power <= _LARGEST_FACTOR)).all(),
+        f"spectra must each be {BLOCK} rows of {BLOCK} numbers above 0 and up to a million",
+    )
+    table: Table = as_tuples(power)
+    return table
+
+
+def _grain(power: np.ndarray) -> float:
+    """Return the side of the area over which the noise moves together."""
+    return math.sqrt(np.mean(power**2)) / float(np.mean(power))
+
+
+def root_mean_square(values: Any) -> float:
+    """Return the RMS of a few values of any magnitude."""
+    largest = max(values)
+    return float(largest * np.sqrt(np.mean(np.square(np.divide(values, largest or 1)))))
+
+
+def band_spectra(noise: NoiseModel) -> np.ndarray:
+    """Return the spectrum of each band as (band, 8, 8), whichever way the model holds them."""
+    if not noise.spectra:
+        return np.ones((len(noise.band_sigmas), BLOCK, BLOCK))
+    spectra = np.array(noise.spectra)
+    if noise.opponent:
+        spectra[:3] = np.einsum("cb,cyx->byx", OPPONENT**2, spectra[:3])
+        spectra[:3] /= spectra[:3].mean(axis=(1, 2), keepdims=True)
+    return spectra
 
 
 def resolve_noise(sigma: Any, bands: int) -> NoiseModel:
     """Return a model for an image with this many bands, from a model, a value or one per band."""
-    if not isinstance(sigma, NoiseModel):
-        sigma = NoiseModel(as_tuples(np.full(bands, sigma) if np.ndim(sigma) == 0 else sigma))
-    if len(sigma.band_sigmas) != bands:
+    noise = sigma if isinstance(sigma, NoiseModel) else NoiseModel(as_tuples(np.atleast_1d(sigma)))
+    if len(noise.band_sigmas) == 1:
+        return NoiseModel(noise.band_sigmas * bands, noise.curves * bands, noise.spectra * bands)
+    if len(noise.band_sigmas) != bands:
         raise InputError(
-            f"sigma describes {len(sigma.band_sigmas)} bands, but the image has {bands}. "
+            f"sigma describes {len(noise.band_sigmas)} bands, but the image has {bands}. "
             "Give one value, or one for each band."
         )
-    return sigma
+    return noise

@@ -1,0 +1,55 @@
+"""Filters on whole planes. Their rounding does not depend on where in a tile a pixel lies."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from crfdask.kernels.compiler import entry_point
+
+
+@entry_point
+def correlate_even(out: np.ndarray, plane: np.ndarray, taps: np.ndarray, row: np.ndarray) -> None:
+    """Filter a plane, mirrored at its edges, with a kernel that is even in both directions.
+
+    ``taps`` is the kernel's lower right quarter, with its first row and column halved. ``row``
+    is scratch, as long as a row of the plane with the kernel's radius on each side.
+    """
+    height, width = plane.shape
+    radius = taps.shape[1] - 1
+    middle = row[radius:]
+    for y in range(height):
+        total = out[y]
+        for x in range(width):
+            total[x] = 0
+        for down in range(taps.shape[0]):
+            above = plane[max(y - down, down - y - 1)]
+            below = plane[min(y + down, 2 * height - 1 - y - down)]
+            for x in range(width):
+                middle[x] = above[x] + below[x]
+            for x in range(radius):
+                row[radius - 1 - x] = middle[x]
+                middle[width + x] = middle[width - 1 - x]
+            for across in range(radius + 1):
+                left, right, tap = (
+                    row[radius - across :],
+                    row[radius + across :],
+                    taps[down, across],
+                )
+                for x in range(width):
+                    total[x] += tap * (left[x] + right[x])
+
+
+@entry_point
+def apply_curve(plane: np.ndarray, knots: np.ndarray, values: np.ndarray, row: np.ndarray) -> None:
+    """Map a plane in place through straight lines between knots. NaN takes the first value."""
+    for y in range(plane.shape[0]):
+        out = plane[y]
+        for x in range(len(out)):
+            row[x] = out[x]
+            out[x] = values[0]
+        for k in range(len(knots) - 1):
+            low, high, start = knots[k], knots[k + 1], values[k]
+            if high > low:
+                slope = (values[k + 1] - start) / (high - low)
+                for x in range(len(out)):
+                    out[x] = start + slope * (min(row[x], high) - low) if row[x] > low else out[x]
