@@ -1,0 +1,2 @@
+def with_sidecars(source):
+    return source

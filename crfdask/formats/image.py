@@ -1,0 +1,129 @@
+"""A file as a lazy Dask array, for users of the Python interface."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from crfdask.formats.axes import band_axis, canonical_items, file_items, from_canonical
+from crfdask.formats.metadata import Metadata
+from crfdask.formats.opening import open_source
+from crfdask.formats.source import Source
+
+if TYPE_CHECKING:
+    import dask.array
+
+_CHUNK = 2048
+_MOST_CHUNKS = 10_000
+_CHUNK_BYTES = 128 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An image whose pixels are read when they are needed.
+
+    Attributes
+    ----------
+    data
+        The pixels, upright, in the file's order of axes and without alpha.
+    axes
+        One letter per axis of `data`: Y and X, C for bands, T for time and Z for depth.
+    channel_axis
+        The place of the bands in `data`, or None. Pass it on to `crfdask.denoise`.
+    metadata
+        Nodata, pixel size, georeferencing, band names and the rest.
+    alpha
+        The alpha band if the file has one, with the axes of `data` and one band.
+    masked
+        True where alpha or the file's mask says that there is no data, if it has either.
+    """
+
+    data: dask.array.Array
+    axes: str
+    channel_axis: int | None
+    metadata: Metadata
+    alpha: dask.array.Array | None = None
+    masked: dask.array.Array | None = None
+
+
+def open_image(
+    path: str | os.PathLike[str], *, series: int | str | None = None, axes: str | None = None
+) -> Image:
+    """Open an image file or store, reading only its headers.
+
+    Parameters
+    ----------
+    path
+        A local path, or an ``s3://`` or ``http(s)://`` URL.
+    series
+        The number, from 0, or the name of one of several images in the file.
+    axes
+        One letter per axis, such as ``"ZYX"`` or ``"YXC"``, where the file does not name them.
+
+    Returns
+    -------
+    Image
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or not an image.
+    """
+    source = open_source(path, series=series, axes=axes)
+    mask_bands = max(source.reader.mask_bands, source.has_alpha)
+    return Image(
+        data=_lazy(source, "pixels", source.shape[-3], source.dtype),
+        axes=source.axes,
+        channel_axis=band_axis(source.axes),
+        metadata=source.metadata,
+        alpha=_lazy(source, "alpha", 1, source.dtype) if source.has_alpha else None,
+        masked=_lazy(source, "masked", mask_bands, np.dtype(bool)) if mask_bands else None,
+    )
+
+
+@dataclass(frozen=True)
+class _Slices:
+    """One attribute of a source's windows, sliced as Dask slices an array."""
+
+    source: Source
+    part: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        *lead, _, rows, columns = canonical_items(key, self.source.axes, None)
+        window = self.source.read(tuple(span.start for span in lead), rows, columns)
+        return from_canonical(getattr(window, self.part)[(None,) * len(lead)], self.source.axes)
+
+
+def _lazy(source: Source, part: str, bands: int, dtype: np.dtype) -> Any:
+    import dask.array
+
+    *lead, _, height, width = source.shape
+    pixel_bytes = source.shape[-3] * source.dtype.itemsize
+    side = _CHUNK
+    while side > 256 and side**2 * pixel_bytes > _CHUNK_BYTES:
+        side //= 2
+    while height * width > _MOST_CHUNKS * side**2 and 4 * side**2 * pixel_bytes <= _CHUNK_BYTES:
+        side *= 2
+    sides = [side // block * block or side for block in source.block_shape]
+    shape = file_items((*lead, bands, height, width), source.axes)
+    return dask.array.from_array(
+        _Slices(source, part, shape, dtype),
+        chunks=file_items((*(1 for _ in lead), bands, *sides), source.axes),
+        name=False,
+        # A getter of our own keeps Dask from fusing a user's slices into the read.
+        getitem=_read_chunk,
+        meta=np.empty((0,) * len(shape), dtype),
+    )
+
+
+def _read_chunk(slices: _Slices, key: tuple[slice, ...]) -> np.ndarray:
+    return slices[key]

@@ -1,0 +1,253 @@
+"""Local paths and URLs behind one small interface. A local path is never read as a pattern."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import unquote, urlsplit, urlunsplit
+
+from crfdask.errors import InputError
+
+_HEADER_BLOCK = 1 << 16
+# A request costs about as much as this many bytes, so nearer ranges are fetched as one.
+_MERGE_GAP = 1 << 18
+_MERGE_LIMIT = 1 << 23
+_REQUESTS_AT_ONCE = 8
+
+
+def is_remote(path: str) -> bool:
+    """Return whether `path` is a URL."""
+    return re.match(r"[a-zA-Z][a-zA-Z0-9+]+://", path) is not None
+
+
+def normalise(path: str | os.PathLike[str]) -> str:
+    """Return a form of `path` that means the same in any working directory."""
+    text = os.fspath(path)
+    if text.startswith("file://"):
+        text = unquote(text.removeprefix("file://"))
+    if is_remote(text):
+        return text.rstrip("/")
+    return str(Path(text).expanduser().absolute())
+
+
+def redact(text: str) -> str:
+    """Return `text` without the user, password and query of any URL in it."""
+    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
+def name_of(path: str) -> str:
+    """Return the last part of a path or URL."""
+    return redact(path).rsplit("/", 1)[-1] if is_remote(path) else Path(path).name
+
+
+def join(path: str, *keys: str) -> str:
+    """Return the location of `keys` inside a folder."""
+    keys = tuple(key for key in keys if key)
+    if path.startswith(("http://", "https://")):
+        parts = urlsplit(path)
+        return urlunsplit(parts._replace(path="/".join([parts.path, *keys])))
+    return "/".join([path, *keys])
+
+
+def sibling(path: str, name: str) -> str:
+    """Return the location of the file `name` in the same folder as `path`."""
+    if not is_remote(path):
+        return str(Path(path).with_name(name))
+    return f"{path.split('?')[0].rsplit('/', 1)[0]}/{name}"
+
+
+def filesystem(url: str) -> tuple[Any, str]:
+    """Return the fsspec file system of a URL, and the path within it."""
+    import fsspec
+
+    protocol = url.split("://")[0]
+    # Other processes write to our stores, so a remembered listing would be stale.
+    options: dict[str, Any] = {"use_listings_cache": False}
+    if protocol in ("http", "https"):
+        # A signed URL must reach the server exactly as it was given.
+        options["encoded"] = "?" in url
+    try:
+        system = fsspec.filesystem(protocol, **options)
+    except ImportError as error:
+        remedy = "Install crfdask[s3]." if protocol == "s3" else f"{error}."
+        raise InputError(f"{protocol}:// needs a package that is missing. {remedy}") from None
+    except ValueError:
+        raise InputError(
+            f"{protocol}:// is not a known kind of URL. Use a path, s3:// or https://."
+        ) from None
+    return system, system._strip_protocol(url)
+
+
+@contextlib.contextmanager
+def network_errors(path: str) -> Iterator[None]:
+    """Turn whatever a remote file system raises into an OSError that holds no credentials."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if not is_remote(path):
+            raise
+        cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
+        # fsspec reports every HTTP failure as a missing file.
+        if cause is not None and path.startswith("http") and getattr(cause, "status", 0) != 404:
+            raise OSError(redact(f"{path}: {cause}")) from None
+        kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else OSError
+        raise kind(redact(f"{path}: {error or type(error).__name__}")) from None
+
+
+def stat(path: str) -> dict[str, Any] | None:
+    """Return the size and modification mark of a file, or None if there is no such file."""
+    try:
+        if not is_remote(path):
+            found = Path(path).stat()
+            is_folder = Path(path).is_dir()
+            return None if is_folder else {"size": found.st_size, "modified": found.st_mtime_ns}
+        system, inner = filesystem(path)
+        with network_errors(path):
+            info = system.info(inner)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    if info["type"] != "file":
+        return None
+    mark = info.get("ETag") or info.get("Last-Modified") or info.get("mtime")
+    return {"size": info["size"], "modified": None if mark is None else str(mark)}
+
+
+def list_folder(path: str) -> list[str] | None:
+    """Return the names in a folder, or None if there is no such folder."""
+    try:
+        if not is_remote(path):
+            return sorted(entry.name for entry in Path(path).iterdir())
+        system, inner = filesystem(path)
+        with network_errors(path):
+            found = [entry.rstrip("/") for entry in system.ls(inner, detail=False)]
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return sorted(entry.rsplit("/", 1)[-1] for entry in found if entry != inner) or None
+
+
+def open_file(path: str, block: int = _HEADER_BLOCK) -> IO[bytes]:
+    """Open a file for reading. A remote one is fetched in ranges of `block` bytes."""
+    if not is_remote(path):
+        return Path(path).open("rb")
+    system, inner = filesystem(path)
+    with network_errors(path):
+        file = system.open(inner, "rb", block_size=block, cache_type="blockcache")
+    fetch = file.cache._fetch
+
+    def guarded(start: int | None, end: int | None) -> bytes:
+        with network_errors(path):
+            return fetch(start, end)
+
+    file.cache._fetch = guarded
+    return file
+
+
+def read_bytes(path: str) -> bytes | None:
+    """Return a whole file, or None if there is no such file."""
+    try:
+        if not is_remote(path):
+            return Path(path).read_bytes()
+        system, inner = filesystem(path)
+        with network_errors(path):
+            return system.cat_file(inner)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def read_ranges(path: str, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
+    """Yield the bytes of each (offset, length) in turn. They are short if the file is."""
+    if not is_remote(path):
+        with Path(path).open("rb") as file:
+            for offset, length in ranges:
+                file.seek(offset)
+                yield file.read(length)
+        return
+    groups: list[list[tuple[int, int]]] = []
+    for offset, length in ranges:
+        near = groups and 0 <= offset - sum(groups[-1][-1]) <= _MERGE_GAP
+        if near and offset + length - groups[-1][0][0] <= _MERGE_LIMIT:
+            groups[-1].append((offset, length))
+        else:
+            groups.append([(offset, length)])
+    system, inner = filesystem(path)
+    for first in range(0, len(groups), _REQUESTS_AT_ONCE):
+        batch = groups[first : first + _REQUESTS_AT_ONCE]
+        starts, ends = [group[0][0] for group in batch], [sum(group[-1]) for group in batch]
+        answers = system.cat_ranges([inner] * len(batch), starts, ends, on_error="return")
+        for group, start, end, answer in zip(batch, starts, ends, answers, strict=True):
+            if isinstance(answer, Exception):
+                with network_errors(path):
+                    raise answer
+            if len(answer) > end - start:
+                raise no_ranges(path)
+            for offset, length in group:
+                yield answer[offset - start : offset - start + length]
+
+
+def read_range(path: str, offset: int, length: int) -> bytes:
+    """Return part of a file."""
+    (data,) = read_ranges(path, [(offset, length)])
+    return data
+
+
+def no_ranges(path: str) -> InputError:
+    """Return the error for a server that can only send whole files."""
+    return InputError(
+        f"The server of {redact(path)} does not answer range requests. Download the file first."
+    )
+
+
+def write_bytes(path: str, data: bytes, scratch: str, *, sync: bool = False) -> None:
+    """Write a file so that it is either complete or not there, whenever the process dies.
+
+    Parameters
+    ----------
+    scratch
+        A folder on the same disk, for the file while it is incomplete.
+    sync
+        Also wait until the disk has it.
+    """
+    if is_remote(path):
+        system, inner = filesystem(path)
+        with network_errors(path):
+            system.pipe_file(inner, data)
+        return
+    partial = Path(scratch, uuid.uuid4().hex)
+    partial.parent.mkdir(parents=True, exist_ok=True)
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
+
+
+def remove(path: str) -> None:
+    """Remove one file, if it is there."""
+    with contextlib.suppress(FileNotFoundError):
+        if not is_remote(path):
+            Path(path).unlink()
+            return
+        system, inner = filesystem(path)
+        with network_errors(path):
+            system.rm_file(inner)
+
+
+def remove_scratch(scratch: str) -> None:
+    """Remove what killed writers left in the scratch folder of `write_bytes`."""
+    if not is_remote(scratch):
+        shutil.rmtree(scratch, ignore_errors=True)

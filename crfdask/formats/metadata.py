@@ -1,0 +1,209 @@
+"""What an image carries besides its pixels, in a form that survives a trip through JSON."""
+
+from __future__ import annotations
+
+import base64
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from crfdask._version import __version__
+from crfdask.errors import InputError
+
+FORMAT_VERSION = 1
+RECORD_KEY = "crfdask"
+
+# The names that OME-Zarr uses, with the symbols of OME-XML.
+UNIT_SYMBOLS = {
+    "picometer": "pm",
+    "angstrom": "Å",
+    "nanometer": "nm",
+    "micrometer": "µm",
+    "millimeter": "mm",
+    "centimeter": "cm",
+    "inch": "in",
+    "meter": "m",
+    "kilometer": "km",
+    "nanosecond": "ns",
+    "microsecond": "µs",
+    "millisecond": "ms",
+    "second": "s",
+    "minute": "min",
+    "hour": "h",
+    "day": "d",
+}
+_UNIT_NAMES = {symbol: name for name, symbol in UNIT_SYMBOLS.items()} | {
+    **dict.fromkeys(["um", "μm", "\\u00B5m", "micron", "microns"], "micrometer"),
+    **{"sec": "second", "msec": "millisecond", "hr": "hour", "inches": "inch"},
+}
+_MICROMETERS = {
+    "picometer": 1e-6,
+    "angstrom": 1e-4,
+    "nanometer": 1e-3,
+    "micrometer": 1.0,
+    "millimeter": 1e3,
+    "centimeter": 1e4,
+    "inch": 25400.0,
+    "meter": 1e6,
+    "kilometer": 1e9,
+}
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """Everything that is kept from a file apart from its pixels. Absent items are None or empty.
+
+    Attributes
+    ----------
+    nodata
+        The value that marks a pixel with no data.
+    color
+        ``gray`` (any number of plain bands), ``rgb``, ``cmyk``, ``lab``, or ``inverted`` for
+        measurements that are displayed with zero as white.
+    alpha
+        ``straight`` or ``premultiplied`` if the file has an alpha band.
+    band_names, band_colors, scales, offsets, units, band_tags
+        One item per signal band. Colours are ``RRGGBB``.
+    spacing, origin
+        By axis letter: the ``[step, unit]`` between samples, and the position of the first one.
+    dpi
+        Pixels per inch along x and y.
+    icc, png_color
+        The ICC profile, and PNG's own colour chunks as hexadecimal text.
+    crs, transform
+        WKT, and the affine ``[a, b, c, d, e, f]`` from (column, row) to (x, y).
+    gcps, gcp_crs, rpcs
+        Ground control points with their WKT, and rational polynomial coefficients as GDAL's text.
+    coordinates
+        By axis letter: the ``name``, ``values`` and ``attrs`` of a labelled axis such as time.
+    tags
+        Free text, such as a copyright or a slide's magnification.
+    history
+        The records of the crfdask runs that made this image, oldest first.
+    """
+
+    nodata: float | None = None
+    color: str = "gray"
+    alpha: str | None = None
+    band_names: list[str] = field(default_factory=list)
+    band_colors: list[str] = field(default_factory=list)
+    scales: list[float] = field(default_factory=list)
+    offsets: list[float] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+    band_tags: list[dict[str, str]] = field(default_factory=list)
+    spacing: dict[str, list[Any]] = field(default_factory=dict)
+    origin: dict[str, float] = field(default_factory=dict)
+    dpi: list[float] | None = None
+    icc: bytes | None = field(default=None, repr=False)
+    png_color: dict[str, str] = field(default_factory=dict)
+    crs: str | None = None
+    transform: list[float] | None = None
+    gcps: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    gcp_crs: str | None = None
+    rpcs: dict[str, str] = field(default_factory=dict, repr=False)
+    coordinates: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    tags: dict[str, str] = field(default_factory=dict)
+    history: list[dict[str, Any]] = field(default_factory=list, repr=False)
+
+    @property
+    def is_georeferenced(self) -> bool:
+        """Whether anything ties the pixels to the ground."""
+        return bool(self.crs or self.transform or self.gcps or self.rpcs)
+
+    def micrometers(self, axis: str) -> float | None:
+        """Return the step along an axis in micrometres, if it is known as a length."""
+        step, unit = self.spacing.get(axis, (None, None))
+        return step * _MICROMETERS[unit] if unit in _MICROMETERS else None
+
+    def pixels_per_inch(self) -> list[float] | None:
+        """Return the resolution along x and y, from the pixel size or else as stated."""
+        x, y = self.micrometers("X"), self.micrometers("Y")
+        return [25400 / x, 25400 / y] if x and y else self.dpi
+
+    def replace(self, **changes: Any) -> Metadata:
+        """Return a copy with some items changed."""
+        return dataclasses.replace(self, **changes)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the items that are present, as strict JSON values."""
+        items = {k: v for k, v in vars(self).items() if v is not None and v not in ([], {})}
+        if self.icc:
+            items["icc"] = base64.b64encode(self.icc).decode()
+        return strict_json(items)
+
+    @classmethod
+    def from_json(cls, items: dict[str, Any]) -> Metadata:
+        """Undo `to_json`."""
+        known = {f.name: items[f.name] for f in dataclasses.fields(cls) if f.name in items}
+        if "icc" in known:
+            known["icc"] = base64.b64decode(known["icc"])
+        if isinstance(known.get("nodata"), str):
+            known["nodata"] = float(known["nodata"])
+        return cls(**known)
+
+
+def strict_json(value: Any) -> Any:
+    """Return `value` with NaN and the infinities spelt as Zarr spells them."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return "NaN" if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return value
+
+
+def stamp(record: dict[str, Any], metadata: Metadata | None = None) -> dict[str, Any]:
+    """Return what an output stores under `RECORD_KEY`."""
+    stamped = {"format_version": FORMAT_VERSION, "version": __version__, "record": record}
+    if metadata is not None:
+        stamped["metadata"] = metadata.to_json()
+    return strict_json(stamped)
+
+
+def with_stamp(metadata: Metadata, stamped: Any, name: str) -> Metadata:
+    """Add what an earlier run's `stamp` holds. What the file states natively comes first."""
+    if not isinstance(stamped, dict) or "format_version" not in stamped:
+        return metadata
+    check_version(stamped, name)
+    kept, blank = Metadata.from_json(stamped.get("metadata", {})), Metadata()
+    native = {k: v for k, v in vars(metadata).items() if v != getattr(blank, k)}
+    return kept.replace(**native | {"history": [*kept.history, stamped.get("record", {})]})
+
+
+def check_version(stamped: dict[str, Any], name: str) -> None:
+    """Refuse what a later release wrote in a format that this one does not know."""
+    version = stamped["format_version"]
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has crfdask format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade crfdask."
+        )
+
+
+def unit_name(text: str | None) -> str | None:
+    """Return OME-Zarr's name for a unit, or None if it is not a unit that we know."""
+    if not text:
+        return None
+    name = text.lower().replace("metre", "meter").removesuffix("s")
+    return name if name in UNIT_SYMBOLS else _UNIT_NAMES.get(text)
+
+
+def usable_nodata(value: float | None, dtype: np.dtype) -> float | None:
+    """Return `value` as a pixel of this type holds it, or None if no pixel can."""
+    if value is None:
+        return None
+    if dtype.kind == "f":
+        # Files often round the largest float32 up when they print it.
+        limit = float(np.finfo(dtype).max)
+        if math.isfinite(value) and abs(value) > limit:
+            return math.copysign(limit, value) if abs(value) < limit * 1.0001 else None
+        return float(dtype.type(value))
+    if dtype.kind in "iu" and math.isfinite(value) and value == int(value):
+        return int(value) if np.iinfo(dtype).min <= int(value) <= np.iinfo(dtype).max else None
+    return None

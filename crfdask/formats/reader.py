@@ -1,0 +1,161 @@
+"""What each file format provides: slices of its array, in the file's own order of axes."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import location
+
+Key = tuple[slice, ...]
+T = TypeVar("T")
+
+# A piece up to this size is decoded whole. Larger ones are streamed if their format allows it.
+WHOLE_BYTES = 64 << 20
+# The largest piece that is decoded whole when there is no other way.
+MAX_PIECE_BYTES = 1 << 30
+_OPEN_FILES = 8
+
+_handles: OrderedDict[str, Any] = OrderedDict()
+_handles_lock = threading.RLock()
+
+
+class DamagedInput(InputError):
+    """The file is cut short or corrupt, so reading it again will not help."""
+
+
+def damaged(path: str, reason: object) -> DamagedInput:
+    """Return the error for a corrupt file."""
+    reason = str(reason).rstrip(".")
+    return DamagedInput(
+        location.redact(f"{path} is damaged: {reason}. Copy or export it again from its origin.")
+    )
+
+
+@contextlib.contextmanager
+def decoding(path: str) -> Iterator[None]:
+    """Report a parser's or decoder's failure as damage. Failures of the disk pass through."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except OSError as error:
+        # Pillow and gzip report bad data as an OSError, but give it no number.
+        if error.errno not in (None, 22) or str(error).startswith(location.redact(path)):
+            raise
+        raise damaged(path, error) from error
+    except Exception as error:
+        raise damaged(path, str(error) or type(error).__name__) from error
+
+
+def check_piece(path: str, size: int, what: str, remedy: str) -> None:
+    """Refuse a file whose smallest decodable piece would exhaust the memory."""
+    if size > MAX_PIECE_BYTES:
+        raise InputError(
+            f"{location.redact(path)} claims {what} of {size / 2**30:,.1f} GiB, which can only be "
+            f"decoded whole; the limit is {MAX_PIECE_BYTES >> 30} GiB. If that is true, {remedy}."
+        )
+
+
+class Reader:
+    """A picklable handle on one array in one file.
+
+    Attributes
+    ----------
+    shape, dtype
+        Of the array, with any alpha band.
+    blocks
+        The shape of the smallest piece that can be decoded.
+    format
+        The format's name, for people.
+    mask_bands
+        The number of bands that `read_mask` returns; 0 if the file has no mask.
+    slow
+        Whether a small window costs far more than its share of the whole.
+    files
+        The files that the pixels and metadata come from.
+    """
+
+    mask_bands = 0
+    slow = False
+
+    def __init__(
+        self, path: str, shape: tuple[int, ...], dtype: Any, blocks: tuple[int, ...], format: str
+    ) -> None:
+        self.path = path
+        self.shape = tuple(int(size) for size in shape)
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+        self.blocks = tuple(int(size) for size in blocks)
+        self.format = format
+        self.files = [path]
+        self._token = uuid.uuid4().hex
+
+    def read(self, key: Key) -> np.ndarray:
+        """Return a new array for one in-range slice per axis."""
+        raise NotImplementedError
+
+    def read_mask(self, key: Key) -> np.ndarray:
+        """Return where there is no data, with the axes of `read` and `mask_bands` bands."""
+        raise NotImplementedError
+
+    def scan(self, key: Key, axis: int, step: int) -> Iterator[np.ndarray]:
+        """Yield a whole plane in strips of `step` along `axis`, the cheapest way there is."""
+        for start in range(0, self.shape[axis], step):
+            strip = slice(start, min(start + step, self.shape[axis]))
+            yield self.read((*key[:axis], strip, *key[axis + 1 :]))
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Return values that change when the file does."""
+        import hashlib
+
+        found = location.stat(self.path) or {"size": 0}
+        length = min(1 << 14, found["size"])
+        starts = sorted({(found["size"] - length) * part // 4 for part in range(5)})
+        digest = hashlib.sha256()
+        for sample in location.read_ranges(self.path, [(start, length) for start in starts]):
+            digest.update(sample)
+        for other in self.files[1:]:
+            digest.update(repr(location.stat(other)).encode())
+        return {**found, "content": digest.hexdigest()[:32]}
+
+    def handle(self, make: Callable[[], T], name: object = "") -> T:
+        """Return this process's open file, which all copies of the reader share."""
+        token = f"{self._token}{name}"
+        with _handles_lock:
+            if token not in _handles:
+                _handles[token] = make()
+                if len(_handles) > _OPEN_FILES:
+                    _handles.popitem(last=False)
+            _handles.move_to_end(token)
+            return _handles[token]
+
+
+def extent(key: Key) -> tuple[int, ...]:
+    """Return the shape that `key` selects."""
+    return tuple(part.stop - part.start for part in key)
+
+
+def indices(key: Key) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """Yield each index that `key` selects, with its place in the selection."""
+    places = itertools.product(*(range(size) for size in extent(key)))
+    for place in places:
+        yield tuple(part.start + i for part, i in zip(key, place, strict=True)), place
+
+
+def overlaps(span: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
+    """Yield the blocks of `size` under `span`: number, part of the block, part of the span."""
+    for number in range(span.start // size, -(-span.stop // size)):
+        start, stop = max(span.start, number * size), min(span.stop, (number + 1) * size)
+        yield (
+            number,
+            slice(start - number * size, stop - number * size),
+            slice(start - span.start, stop - span.start),
+        )
