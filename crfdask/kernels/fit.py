@@ -37,6 +37,7 @@ class Settings(NamedTuple):
     weight_power: float
     weight_by_patch: float
     weight_decay: float
+    self_weight: float
     gamma_shape: float  # ν of the scale mixture; 0 for the Gaussian prior
 
 
@@ -47,6 +48,7 @@ class Buffers(NamedTuple):
     residual: Matrix  # R: the target's patches, less the centre
     removed: Matrix  # T − Z: what the update takes from the target
     spare: Matrix
+    weighted: Matrix
     gram: Matrix
     inverse_factor: Matrix
     coefficients: Matrix

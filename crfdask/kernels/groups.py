@@ -151,7 +151,7 @@ class Workspace:
         self._arena = Arena()
         matrix = self._arena.matrix
         self.buffers = Buffers(
-            *(matrix(rows, pixels) for _ in range(4)),
+            *(matrix(rows, pixels) for _ in range(5)),
             *(matrix(side, side) for _ in range(4)),
             means=matrix(3, pixels),
             weights=matrix(rows, 2),

@@ -83,3 +83,32 @@ def grow_known(out: np.ndarray, plane: np.ndarray) -> None:
                             count += np.float32(1)
                 value = total / count
             out[y, x] = value
+
+
+@entry_point
+def relax_unknown(out: np.ndarray, filled: np.ndarray, plane: np.ndarray) -> None:
+    """Copy ``filled``, moving the pixels that are NaN in ``plane`` towards their neighbours."""
+    height, width = plane.shape
+    for y in range(height):
+        above, row, below = filled[max(y - 1, 0)], filled[y], filled[min(y + 1, height - 1)]
+        for x in range(width):
+            beside = row[max(x - 1, 0)] + row[min(x + 1, width - 1)]
+            mean = (above[x] + below[x] + beside + row[x]) * np.float32(0.2)
+            out[y, x] = mean if np.isnan(plane[y, x]) and not np.isnan(mean) else row[x]
+
+
+@entry_point
+def extrapolate(estimate: np.ndarray, previous: np.ndarray, momentum: np.float32) -> None:
+    """Carry the flat array ``estimate`` on past itself, and remember it in ``previous``."""
+    for i in range(len(estimate)):
+        value = estimate[i]
+        estimate[i] = value + momentum * (value - previous[i])
+        previous[i] = value
+
+
+@entry_point
+def put_back(out: np.ndarray, estimate: np.ndarray, data: np.ndarray, share: np.float32) -> None:
+    """Blend flat arrays with this share of the estimate, and all of it where the data are NaN."""
+    for i in range(len(out)):
+        guess, seen = estimate[i], data[i]
+        out[i] = guess if np.isnan(seen) else seen + share * (guess - seen)

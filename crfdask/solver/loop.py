@@ -15,6 +15,7 @@ from crfdask.kernels.groups import Workspace, restore_groups
 from crfdask.kernels.images import average_patches
 from crfdask.kernels.matching import Matcher
 from crfdask.kernels.patches import RUN
+from crfdask.kernels.uneven import restore_uneven_groups
 from crfdask.solver.canvas import Canvas
 from crfdask.solver.stage import Stage
 
@@ -105,17 +106,19 @@ class _StageWork:
         self._stage, self._estimate, self._target = stage, estimate, target
         self._total, self._weight = sums
         keep, same = int(stage.keep or stage.group), target.planes is estimate
+        uneven = target.pixel_variance is not None
         self._settings = Settings(
             patch=int(stage.patch),
             group=int(stage.group),
             keep=keep,
-            pixel_space=_pixel_space_is_cheaper(stage.patch**2, stage.group, keep, same),
+            pixel_space=_pixel_space_is_cheaper(stage.patch**2, stage.group, keep, same, uneven),
             target_is_estimate=same,
             variance=float(target.variance),
             recentre=float(stage.recentre),
             weight_power=float(stage.weight_power),
             weight_by_patch=float(stage.weight_by_patch),
             weight_decay=float(stage.weight_decay),
+            self_weight=float(stage.self_weight),
             gamma_shape=float(stage.gamma_shape) if prior == "gsm" else 0.0,
         )
         self._side = np.kaiser(stage.patch, stage.taper).astype(np.float32)
@@ -137,8 +140,12 @@ class _StageWork:
         groups = strip if isinstance(strip, Groups) else self.match(strip)
         target, space = self._target, self._tools()[1]
         for band, estimate in enumerate(self._estimate):
-            level = _UNIFORM if target.level is None else target.level[band].ravel()
-            restore_groups(
+            if target.pixel_variance is not None:
+                restore, level = restore_uneven_groups, target.pixel_variance[band]
+            else:
+                restore = restore_groups
+                level = _UNIFORM if target.level is None else target.level[band].ravel()
+            restore(
                 *(self._settings, space.buffers, space.staging, self._taper, *groups),
                 *(estimate, target.planes[band], level),
                 *(self._total[band], self._weight[band].ravel()),
@@ -153,8 +160,10 @@ class _StageWork:
             average_patches(*planes, self._side, gain, rows)
 
 
-def _pixel_space_is_cheaper(pixels: int, group: int, keep: int, same: bool) -> bool:
+def _pixel_space_is_cheaper(pixels: int, group: int, keep: int, same: bool, uneven: bool) -> bool:
     """Compare the multiply-adds of the two forms of the update."""
+    if uneven:
+        return bool(pixels**3 < group**2 * (3 * pixels + group))
     in_pixels = pixels**2 * (group / 2 + keep + pixels / 2)
     solve = group**2 / 6 if same else keep * (pixels + group)
     in_group = group * (group * pixels / 2 + group**2 / 3 + keep * pixels + solve)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from crfdask.solver.plain import stored
 from crfdask.solver.request import Request
@@ -63,4 +66,33 @@ _DENOISING = {
 def denoising_schedule(request: Request) -> Schedule:
     """Return the schedule that a request for denoising names."""
     stages = _DENOISING[request.preset] if isinstance(request.preset, str) else request.preset
+    return Schedule(stages, request.prior or "gaussian")
+
+
+def _ramp(count: int, first: float, last: float, **settings: Any) -> tuple[Stage, ...]:
+    """Return stages whose deviation falls geometrically, with matching at every second one."""
+    return tuple(
+        Stage(variance=float(deviation**2), rematch=index % 2 == 0, **settings)
+        for index, deviation in enumerate(np.geomspace(first, last, count))
+    )
+
+
+def inpainting_schedule(request: Request, depth: float, sigma: float) -> Schedule:
+    """Return the schedule for gaps of this depth, in pixels, and this noise, in grey levels."""
+    stages = request.preset
+    if isinstance(stages, str):
+        exact = dict(group=64, keep=12, gap_variance=1e3, self_weight=0.05, taper=1.5)
+        stages = (
+            *_ramp(14, 30, 5, group=32, keep=24, stride=8, patch=10, momentum=0.8, window=24),
+            Stage(variance=6, **exact),
+            Stage(variance=2, patch=6, stride=4, **exact),
+        )
+    return Schedule(stages, request.prior or "gaussian")
+
+
+def deblurring_schedule(request: Request) -> Schedule:
+    """Return the schedule that a request for deblurring names."""
+    stages = request.preset
+    if isinstance(stages, str):
+        stages = _ramp(12, 60, 12, group=32, momentum=0.5)
     return Schedule(stages, request.prior or "gaussian")

@@ -11,14 +11,16 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.solver.canvas import Region
+from crfdask.solver.deblurring import Deblurring
 from crfdask.solver.denoising import Denoising
+from crfdask.solver.inpainting import Inpainting
 from crfdask.solver.noise import NoiseModel, resolve_noise
 from crfdask.solver.plain import from_plain, stored, to_plain
 from crfdask.solver.request import Request
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
 
 FORMAT_VERSION = 1
-_OPERATIONS: dict[str, Any] = {"denoise": Denoising}
+_OPERATIONS: dict[str, Any] = {"denoise": Denoising, "inpaint": Inpainting, "deblur": Deblurring}
 # An image thinner than this is mirrored out to it, so that it holds enough patches.
 _LEAST_SIDE = 24
 

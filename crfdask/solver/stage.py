@@ -55,9 +55,16 @@ class Stage:
         False reuses the groups of the stage before, which must have the same geometry.
     momentum : float
         Extrapolation from the last two estimates, for `inpaint` and `deblur`.
+    noise_factor : float
+        For `inpaint` and `deblur`: this many times σ² is added to ``variance``.
+    pull : float
+        For `deblur`: the weight of the estimate against the data, in units of σ² / variance.
     gap_variance : float, optional
         For `inpaint`: the variance of the target at missing pixels. It gives each patch a
         system of its own, which is slower and more exact.
+    self_weight : float
+        With ``gap_variance``: the weight of a patch in its own prior. Below 1, a patch is less
+        able to confirm its own earlier guess.
     """
 
     group: int
@@ -76,7 +83,10 @@ class Stage:
     gamma_shape: float = 10.0
     rematch: bool = True
     momentum: float = 0.0
+    noise_factor: float = 1.0
+    pull: float = 1.2
     gap_variance: float | None = None
+    self_weight: float = 1.0
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -93,10 +103,10 @@ class Stage:
                 raise InputError(f"Stage.{name} must be a whole number from {low} to {high}.")
         if self.window % 8:
             raise InputError(f"Stage.window must be a multiple of 8, not {self.window}.")
-        for name in ("variance", "gamma_shape", "gap_variance"):
+        for name in ("variance", "gamma_shape", "gap_variance", "self_weight", "pull"):
             if getattr(self, name) is not None and getattr(self, name) <= 0:
                 raise InputError(f"Stage.{name} must be above 0.")
-        for name in ("weight_power", "weight_decay", "taper"):
+        for name in ("weight_power", "weight_decay", "taper", "noise_factor"):
             if getattr(self, name) < 0:
                 raise InputError(f"Stage.{name} must not be negative.")
 
