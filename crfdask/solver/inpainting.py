@@ -216,12 +216,14 @@ class _Gappy:
         extrapolate(estimate.ravel(), self._previous.ravel(), np.float32(stage.momentum))
         noise = stage.noise_factor * self._units.sigma**2
         variance, seen_variance = stage.variance + noise, stage.variance + noise * self._level
+        # Without noise the observed pixels go back whole.
+        share = stage.blend * self._units.sigma**2 / (stage.variance + self._units.sigma**2)
         if stage.gap_variance is None:
-            self._put_back(estimate, estimate, stage.blend)
+            self._put_back(estimate, estimate, share)
             level = seen_variance / np.float32(variance) if noise and np.ndim(self._level) else None
             return Target(estimate, variance, level=level)
         target = np.empty_like(estimate)
-        self._put_back(target, estimate, stage.blend)
+        self._put_back(target, estimate, share)
         if not self._units.sigma:
             estimate[...] = target
         gap_variance = stage.gap_variance + noise

@@ -1,17 +1,23 @@
-"""The presets, as tables of stages. `benchmarks/tune.py` makes the tuned ones."""
+"""The presets, which name the paper's schedules and the tuned tables."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from crfdask.solver.plain import stored
 from crfdask.solver.request import Request
 from crfdask.solver.stage import Stage
+from crfdask.solver.tables import load
 
 LONGEST_DEFAULT_HALO = 128
+
+# Gaps deeper than this, in pixels from the nearest known one, need larger patches.
+_WIDE_DEPTH = 3.2
+_TUNED_DEPTH = 5.0  # The depth of the gaps on which the tables for wide gaps are tuned.
+_LARGEST_PATCH = 22
+
+_PAPER = Stage(group=39, variance=1, stride=5, window=40, weight_power=0, gamma_shape=10)
+_PAPER_STAGES = range(10)
 
 
 @stored
@@ -33,66 +39,56 @@ class Schedule:
         return max(stage.patch for stage in self.stages)
 
 
-def _paper_denoising() -> tuple[Stage, ...]:
-    ratios = [1e-4 * 25**2 * 1.2**index for index in range(10)]
-    return tuple(
-        Stage(
-            group=39, stride=5, window=40, variance=1 / (1 + r), blend=r / (1 + r), weight_power=0
-        )
-        for r in ratios
-    )
-
-
-_DENOISING = {
-    "fast": (
-        Stage(group=16, variance=7.56, gain=1.8, weight_power=3.8, taper=2),
-        Stage(group=16, variance=0.95, blend=-0.28, recentre=0.39, weight_power=0.83),
-    ),
-    "balanced": (
-        Stage(group=16, variance=8.82, gain=1.35, weight_power=3, taper=2),
-        Stage(group=32, variance=0.97, blend=0.24, gain=1.17, recentre=0.32, taper=2),
-        Stage(group=32, variance=0.52, recentre=0.38, weight_power=1.18),
-    ),
-    "best": (
-        Stage(group=32, variance=4.1, gain=1.13, stride=5, window=48),
-        Stage(group=32, variance=1.83, blend=0.14, gain=1.14, stride=5, window=48),
-        Stage(group=32, variance=0.74, blend=0.24, gain=1.04, stride=5, window=48),
-        Stage(group=48, variance=0.41, blend=0.13, stride=5, window=48),
-    ),
-    "paper": _paper_denoising(),
-}
-
-
 def denoising_schedule(request: Request) -> Schedule:
     """Return the schedule that a request for denoising names."""
-    stages = _DENOISING[request.preset] if isinstance(request.preset, str) else request.preset
-    return Schedule(stages, request.prior or "gaussian")
-
-
-def _ramp(count: int, first: float, last: float, **settings: Any) -> tuple[Stage, ...]:
-    """Return stages whose deviation falls geometrically, with matching at every second one."""
-    return tuple(
-        Stage(variance=float(deviation**2), rematch=index % 2 == 0, **settings)
-        for index, deviation in enumerate(np.geomspace(first, last, count))
+    preset = request.preset
+    prior = request.prior or ("gsm" if preset in ("balanced", "best") else "gaussian")
+    if not isinstance(preset, str):
+        return Schedule(preset, prior)
+    if preset != "paper":
+        return Schedule(load(f"denoise-{preset}-{prior}"), prior)
+    # λσ² is the paper's at σ = 25. Its λ alone would tie the result to the image's scale.
+    ratios = [1e-4 * 25**2 * 1.2**index for index in _PAPER_STAGES]
+    return Schedule(
+        tuple(replace(_PAPER, variance=1 / (1 + r), blend=r / (1 + r)) for r in ratios), prior
     )
 
 
 def inpainting_schedule(request: Request, depth: float, sigma: float) -> Schedule:
     """Return the schedule for gaps of this depth, in pixels, and this noise, in grey levels."""
-    stages = request.preset
-    if isinstance(stages, str):
-        exact = dict(group=64, keep=12, gap_variance=1e3, self_weight=0.05, taper=1.5)
-        stages = (
-            *_ramp(14, 30, 5, group=32, keep=24, stride=8, patch=10, momentum=0.8, window=24),
-            Stage(variance=6, **exact),
-            Stage(variance=2, patch=6, stride=4, **exact),
-        )
-    return Schedule(stages, request.prior or "gaussian")
+    preset, prior = request.preset, request.prior or "gaussian"
+    if not isinstance(preset, str):
+        return Schedule(preset, prior)
+    if preset == "paper":
+        stages = tuple(_paper_inpainting(index) for index in _PAPER_STAGES)
+    else:
+        stages = load(f"inpaint-{preset}-{'noisy' if sigma else 'scattered'}")
+    if depth > _WIDE_DEPTH:
+        wide = load(f"inpaint-{'balanced' if preset == 'paper' else preset}-wide")
+        wide = tuple(_for_depth(stage, depth) for stage in wide)
+        finish = tuple(s for s in stages if s.gap_variance and (sigma or preset == "paper"))
+        stages = wide + finish
+    return Schedule(stages, prior)
+
+
+def _paper_inpainting(index: int) -> Stage:
+    """Return the stage that updates q and then z, with the paper's λ and ρ."""
+    penalty, coupling = 1e-6 * 1.35**index, 0.02 * 1.5**index
+    return replace(
+        _PAPER, variance=1 / (penalty + coupling), gap_variance=1 / penalty, self_weight=0.1
+    )
+
+
+def _for_depth(stage: Stage, depth: float) -> Stage:
+    """Grow or shrink the patches of a stage with the gaps that they must bridge."""
+    if stage.gap_variance:
+        return stage
+    patch = min(round(stage.patch + 2 * (depth - _TUNED_DEPTH)), _LARGEST_PATCH)
+    return replace(stage, patch=patch, stride=round(stage.stride * patch / stage.patch))
 
 
 def deblurring_schedule(request: Request) -> Schedule:
     """Return the schedule that a request for deblurring names."""
-    stages = request.preset
-    if isinstance(stages, str):
-        stages = _ramp(12, 60, 12, group=32, momentum=0.5)
+    preset = request.preset
+    stages = load(f"deblur-{preset}") if isinstance(preset, str) else preset
     return Schedule(stages, request.prior or "gaussian")

@@ -1,0 +1,155 @@
+"""Tune the tables in ``crfdask/solver/schedules``, in place.
+
+    python -m benchmarks.tune --images FOLDER denoise-fast-gaussian inpaint-best-wide
+
+A table's geometry (patch, group, keep, stride, window, repeat) sets its cost and is left as
+it is. The tuner moves every other cell that holds a number, starting from its present value.
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.least_squares import maximise_psnr, mean_psnr
+from benchmarks.protocol import add_noise, random_missing
+from benchmarks.tuning_set import tuning_crops
+from crfdask.solver import tables
+from crfdask.solver.psf import checked_psf
+from crfdask.solver.recipe import prepare
+from crfdask.solver.request import Request
+from crfdask.solver.tile import ImageKind, Tile
+
+_GEOMETRY = ("repeat", "patch", "group", "keep", "stride", "window")
+# For each column: a small but clear step, and the range. Positive quantities move by factors.
+_FACTORS = {
+    "variance": (0.15, 0.01, 1e5),
+    "last_variance": (0.2, 0.01, 1e5),
+    "gap_variance": (0.5, 1, 1e6),
+    "noise_factor": (0.15, 0.01, 100),
+    "self_weight": (0.4, 0.005, 1),
+    "pull": (0.15, 0.01, 100),
+    "gamma_shape": (0.5, 0.5, 200),
+}
+_OFFSETS = {
+    "blend": (0.07, -1, 1),
+    "gain": (0.05, 0.3, 2.5),
+    "recentre": (0.15, -0.5, 1.5),
+    "weight_power": (0.4, 0, 5),
+    "weight_by_patch": (0.2, 0, 1),
+    "weight_decay": (0.5, 0, 8),
+    "taper": (0.4, 0, 4),
+    "momentum": (0.06, -0.5, 0.9),
+}
+_SIGMAS = (25, 10, 35, 15, 50, 20, 50, 25, 5, 15, 75, 30, 10, 40, 3, 25)
+
+
+@dataclass
+class Case:
+    """A clean crop, its damaged copy, and the options that describe the damage."""
+
+    clean: np.ndarray
+    damaged: np.ndarray
+    options: dict[str, Any]
+    missing: np.ndarray | None = None
+
+    def error(self, rows: Sequence[tables.Row], prior: str) -> np.ndarray:
+        """Return what is still wrong after restoring with these rows."""
+        request = Request(preset=tables.expand(rows), prior=prior, **self.options)
+        missing = None if self.missing is None else self.missing[None]
+        tile = Tile.from_masks(self.damaged[None].astype(np.float32), missing=missing)
+        restored = prepare([request], ImageKind(1, "float32"), [tile]).restore(tile)
+        return np.clip(restored.pixels[0], 0, 255) - self.clean
+
+
+def _stripes(shape: Sequence[int], index: int) -> np.ndarray:
+    rows, columns = np.indices(shape)
+    angle, width = 0.2 + 1.1 * index, 8 + index % 5
+    return (rows * np.cos(angle) + columns * np.sin(angle)) % 34 < width
+
+
+def _cases(name: str, folder: Path) -> list[Case]:
+    operation, cases = name.split("-")[0], []
+    psfs = [np.array(checked_psf(p)) for p in ("gaussian:1.5", "disk:4", "motion:13,30")]
+    psfs += [np.ones((7, 7)), np.array(checked_psf("gaussian:2"))]
+    for index, clean in enumerate(tuning_crops(folder, 128)):
+        seed, options, missing, source = index + 1, {"operation": operation}, None, clean
+        sigma = float(_SIGMAS[index])
+        if operation == "deblur":
+            sigma, psf = (2, 0.5, 2.5, 1, 6, 2, 12)[index % 7], psfs[index % 5]
+            source, options["psf"] = ndimage.convolve(clean, psf / psf.sum()), psf
+        elif name.endswith("noisy"):
+            sigma = (30, 10, 3, 20, 1)[index % 5]
+            missing = random_missing(clean.shape, (0.2, 0.5, 0.95, 0.7)[index % 4], seed)
+        elif name.endswith("wide"):
+            sigma, missing = 0, _stripes(clean.shape, index)
+        elif operation == "inpaint":
+            kept = (0.3, 0.8, 0.5, 0.3, 0.15)[index % 5]
+            sigma, missing = 0, random_missing(clean.shape, kept, seed)
+        cases.append(Case(clean, add_noise(source, sigma, seed), options | {"sigma": sigma}, missing))
+    return cases
+
+
+def _moved(
+    rows: Sequence[tables.Row], cells: Sequence[tuple[int, str]], steps: np.ndarray
+) -> list[tables.Row]:
+    moved = [dict(row) for row in rows]
+    for (index, column), steps_taken in zip(cells, steps, strict=True):
+        step, low, high = (_FACTORS | _OFFSETS)[column]
+        value, change = moved[index][column], step * steps_taken
+        value = value * np.exp(change) if column in _FACTORS else value + change
+        moved[index][column] = float(f"{np.clip(round(value, 3), low, high):.3g}")
+    return moved
+
+
+def write_rows(name: str, rows: Sequence[tables.Row]) -> None:
+    """Write a table with aligned columns."""
+    columns = [c for c in (*_GEOMETRY, *_FACTORS, *_OFFSETS) if any(c in row for row in rows)]
+    lines = [columns, *([str(row.get(column, "-")) for column in columns] for row in rows)]
+    widths = [max(len(line[i]) for line in lines) for i in range(len(columns))]
+    text = "".join(" ".join(map(str.rjust, line, widths)) + "\n" for line in lines)
+    (tables.FOLDER / f"{name}.txt").write_text(text, encoding="utf-8")
+
+
+def tune(name: str, folder: Path, rounds: int, columns: Sequence[str] | None = None) -> None:
+    """Tune one table. A table for both priors is tuned as Gaussian, then its scale mixture."""
+    cases, rows = _cases(name, folder), tables.read_rows(name)
+    columns = columns or [*_FACTORS, *_OFFSETS]
+    passes = [(name.split("-")[-1], columns)]
+    if not name.startswith("denoise"):
+        shared = [column for column in columns if column != "gamma_shape"]
+        passes = [("gaussian", shared), ("gsm", [c for c in columns if c not in shared])]
+    for prior, free in passes:
+        cells = [(i, column) for i, row in enumerate(rows) for column in row if column in free]
+
+        def errors(steps, rows=rows, cells=cells, prior=prior):
+            return [case.error(_moved(rows, cells, steps), prior) for case in cases]
+
+        if cells:
+            before = mean_psnr(errors(np.zeros(len(cells))))
+            steps, after = maximise_psnr(errors, len(cells), rounds)
+            rows = _moved(rows, cells, steps)
+            write_rows(name, rows)
+            print(f"{name}, {prior}: {before:.3f} -> {after:.3f} dB", flush=True)
+
+
+def main() -> None:
+    """Tune the tables named on the command line."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="+", choices=sorted(p.stem for p in tables.FOLDER.iterdir()))
+    parser.add_argument("--images", type=Path, required=True, help="the folder of test files")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--columns", type=lambda text: text.split(","), help="tune only these")
+    arguments = parser.parse_args()
+    for name in arguments.tables:
+        tune(name, arguments.images, arguments.rounds, arguments.columns)
+
+
+if __name__ == "__main__":
+    main()
