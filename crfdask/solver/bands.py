@@ -8,14 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from crfdask.kernels.images import mix_planes
+from crfdask.solver.noise.model import OPPONENT, root_mean_square
 from crfdask.solver.plain import as_tuples, stored
 from crfdask.solver.tile import ImageKind, Tile
 
-OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 # Sums of squares must fit in float32. Anything larger is a sentinel, not a measurement.
 _LARGEST = 1e12
 # Under this many deviations from zero, float32 resolves the noise with no offset.
 _FAR_FROM_ZERO = 1e4
+_DETAIL_STEP = 3  # Pixels this far apart differ much as the pixels of a patch do.
+# Opponent colours stay unless principal components shrink the product of variances this much.
+_WORTH_LEAVING_OPPONENT = 1.5
 
 
 @stored
@@ -45,6 +48,10 @@ class Basis:
         """Return the planes of normalised bands. It may return its argument."""
         return _mix(np.array(self.rotation), bands)
 
+    def rotate_variance(self, variances: np.ndarray) -> np.ndarray:
+        """Return the variances of the planes, given those of independent normalised bands."""
+        return _mix(np.square(self.rotation), variances)
+
     def unrotate(self, planes: np.ndarray) -> np.ndarray:
         """Return the normalised bands of planes. It may return its argument."""
         return _mix(np.array(self.rotation).T, planes)
@@ -71,26 +78,56 @@ def basis_needs_sample(kind: ImageKind) -> bool:
     """Tell whether `choose_basis` has to see pixels."""
     dtype = np.dtype(kind.dtype)
     exceeds_float32 = dtype.itemsize > (4 if dtype.kind == "f" else 2)
-    return exceeds_float32 or not (kind.bands == 1 or kind.is_rgb)
+    return exceeds_float32 or kind.bands > 1
 
 
-def choose_basis(kind: ImageKind, scale: Sequence[float], sample: Sequence[Tile]) -> Basis:
-    """Return opponent colours for RGB, and principal components for other sets of bands."""
+def choose_basis(
+    kind: ImageKind, scale: Sequence[float], sample: Sequence[Tile], *, opponent: bool = False
+) -> Basis:
+    """Return the principal components of the bands' detail, or opponent colours if they do as well.
+
+    With ``opponent``, the first three bands share one scale and always become opponent colours.
+    """
     scales = np.array(scale, float)
+    if opponent:
+        scales[:3] = root_mean_square(scales[:3])
     offset = np.zeros(kind.bands)
     values = known_values(sample, kind) if basis_needs_sample(kind) else np.empty((kind.bands, 0))
     if values.size:
-        middle = np.median(values, axis=1)
-        offset = np.where(np.abs(middle) > _FAR_FROM_ZERO * scales, middle, 0)
+        middle = np.quantile(values, 0.5, axis=1, method="lower")
+        offset = np.where(np.abs(middle) / _FAR_FROM_ZERO > scales, middle, 0)
     active = scales > 0
-    rotation = np.eye(kind.bands)[active]
-    if kind.is_rgb and active.all():
-        rotation = OPPONENT
-    elif active.sum() > 1 and values.shape[1] > kind.bands:
-        scaled = (values - middle[:, None])[active] / scales[active, None]
-        _, vectors = np.linalg.eigh(np.cov(np.clip(scaled, -_LARGEST, _LARGEST)))
-        rotation = vectors.T[::-1] @ rotation
+    rotation = np.eye(kind.bands)
+    colours = (opponent or kind.is_rgb) and active[:3].all()
+    if colours:
+        rotation[:3, :3] = OPPONENT
+    rotation = rotation[active]
+    if not opponent and active.sum() > 1:
+        covariance = _detail_covariance(sample, kind, scales)
+        variances, vectors = np.linalg.eigh(covariance[active][:, active])
+        as_is = np.diag(rotation @ covariance @ rotation.T)
+        # Detail under the noise, which adds 1 to each variance, is not worth compacting.
+        gain = np.sum(np.log(np.maximum(as_is, 1)) - np.log(np.maximum(variances, 1)))
+        if covariance.any() and (not colours or gain > np.log(_WORTH_LEAVING_OPPONENT)):
+            rotation = vectors.T[::-1] @ np.eye(kind.bands)[active]
     return Basis(as_tuples(offset), as_tuples(scales), as_tuples(rotation))
+
+
+def _detail_covariance(sample: Sequence[Tile], kind: ImageKind, scales: np.ndarray) -> np.ndarray:
+    """Return the covariance between the scaled bands of differences of nearby pixels."""
+    total, count = np.zeros((kind.bands, kind.bands)), 0
+    step = _DETAIL_STEP
+    for tile in sample:
+        grid = tile.crop(slice(None, None, step), slice(None, None, step))
+        with np.errstate(all="ignore"):
+            bands = np.where(grid.unknown(kind.nodata), np.nan, grid.pixels.astype(float))
+            bands /= np.where(scales, scales, 1)[:, None, None]
+            bands[scales == 0] = 0
+            details = np.hstack([np.diff(bands, axis=a).reshape(kind.bands, -1) for a in (1, 2)])
+        details = details[:, (np.abs(details) < _LARGEST).all(axis=0)]
+        total += np.einsum("ai,bi->ab", details, details)
+        count += 2 * details.shape[1]
+    return total / max(count, 1)
 
 
 def known_values(sample: Sequence[Tile], kind: ImageKind) -> np.ndarray:

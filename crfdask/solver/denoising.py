@@ -8,26 +8,52 @@ from dataclasses import dataclass
 import numpy as np
 
 from crfdask.kernels.images import blend
+from crfdask.solver import brightness
 from crfdask.solver.bands import Basis, basis_needs_sample, choose_basis
 from crfdask.solver.canvas import Canvas, Region
 from crfdask.solver.filling import extend_known
 from crfdask.solver.loop import Target, solve
-from crfdask.solver.noise import NoiseModel, estimate_noise_model, resolve_noise
+from crfdask.solver.noise import (
+    NoiseModel,
+    estimate_noise_model,
+    plane_spectra,
+    relative_variance,
+    resolve_noise,
+    varies_with_intensity,
+)
+from crfdask.solver.noise.whitening import (
+    RADIUS,
+    Whitening,
+    box_mean,
+    design_whitening,
+    filtered,
+    is_white,
+)
 from crfdask.solver.plain import stored
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule, denoising_schedule
 from crfdask.solver.request import Request
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile, add_change
 
+_LEVEL_RADIUS = 2  # Of the mean that stands in for the clean intensity.
+# Noise that varies within a group has heavier tails than its mean variance suggests.
+_LEVEL_MARGIN = 1.15
+# Above this sigma, what is left of the noise dithers the rounding of integers by itself.
+_FEW_COUNTS = 4
+
 
 @stored
 @dataclass(frozen=True)
 class Denoising:
-    """A request to denoise, with all that was measured on the whole image."""
+    """A request to denoise, with all that was measured on the whole image.
+
+    ``whitening`` has an entry for each plane of the basis, or none if the model has no spectra.
+    """
 
     schedule: Schedule
     noise: NoiseModel
     basis: Basis
+    whitening: tuple[Whitening, ...] = ()
 
     @staticmethod
     def needs_sample(request: Request, kind: ImageKind) -> bool:
@@ -42,12 +68,37 @@ class Denoising:
         else:
             noise = resolve_noise(request.sigma, kind.bands)
         scale = [sigma * request.strength for sigma in noise.band_sigmas]
-        return cls(denoising_schedule(request), noise, choose_basis(kind, scale, sample))
+        basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
+        whitening: tuple[Whitening, ...] = ()
+        if noise.spectra and basis.rotation:
+            whitening = tuple(map(design_whitening, plane_spectra(noise, basis.rotation)))
+        return cls(denoising_schedule(request), noise, basis, whitening)
+
+    @property
+    def _filter_reach(self) -> int:
+        return RADIUS if self.noise.spectra and not is_white(np.array(self.noise.spectra)) else 0
+
+    @property
+    def _keeps_brightness(self) -> bool:
+        # A bare sigma promises Gaussian noise. A colour camera's is near enough to that, and
+        # has blotches that the mean would bring back.
+        return bool(self.noise.curves) and not self.noise.opponent
+
+    @property
+    def _extension(self) -> int:
+        """How far stand-ins are needed beyond the known pixels."""
+        return self.schedule.largest_patch - 1 + self._filter_reach
+
+    @property
+    def _margin(self) -> int:
+        """How far round the core the solver's result is used."""
+        return self._filter_reach + brightness.REACH * self._keeps_brightness
 
     @property
     def exact_halo(self) -> int:
         """The halo with which a tile equals the whole image bit for bit."""
-        return self.schedule.reach + self.schedule.largest_patch - 1
+        before = max(self._filter_reach, _LEVEL_RADIUS * varies_with_intensity(self.noise))
+        return self._extension + before + self.schedule.reach + self._margin
 
     @property
     def default_halo(self) -> int:
@@ -57,52 +108,110 @@ class Denoising:
 
     def bytes_per_pixel(self, bands: int) -> int:
         """The peak working memory of `restore`, per pixel of a tile with its halo."""
-        return 24 * bands + 8
+        return (24 + 4 * varies_with_intensity(self.noise)) * bands + 8 + 8 * self._keeps_brightness
 
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         """Return the restored core of a tile."""
         core, unknown = tile.crop(*region.core), tile.unknown(nodata)
         if not self.basis.rotation or unknown[:, *region.core].all():
             return core
+        wider = region.widened(self._margin, unknown.shape)
+        change, known = self._change(tile, unknown, wider, threads)
+        region = region.within(wider)
+        restored = core.pixels.copy()
+        for band in np.flatnonzero(self.basis.scale):
+            step = np.where(known[band], change[band], 0)
+            if self._keeps_brightness:
+                step = self._balanced(step, tile.pixels[band][wider.core], band, region.origin)
+            else:
+                step = step * np.float64(self.basis.scale[band])
+            result = add_change(restored[band], step[region.core], nodata)
+            np.copyto(restored[band], result, where=known[band][region.core])
+        return Tile(restored, core.flags, solved=True)
+
+    def _change(
+        self, tile: Tile, unknown: np.ndarray, region: Region, threads: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the solver does to the core's normalised bands, and where it has a say."""
         bands = self.basis.normalise(tile.pixels, unknown)
-        unknown = np.isnan(bands)
-        extend_known(bands, self.schedule.largest_patch - 1)
-        noisy = _Noisy(self.basis.rotate(bands), ~unknown.all(axis=0), region, self.schedule)
-        del bands
+        known = ~np.isnan(bands)
+        extend_known(bands, self._extension)
+        level = self._level(bands)
+        planes = self.basis.rotate(bands)
+        for index, whitening in enumerate(self.whitening):
+            planes[index] = filtered(planes[index], whitening.forward)
+        noisy = _Noisy(planes, level, known.any(axis=0), region, self.schedule)
+        del bands, planes, level
         change = solve(noisy, self.schedule.stages, self.schedule.prior, threads)
         change -= noisy.data
         change = noisy.canvas.inside(change)[:, *region.core]
         del noisy
-        restored = core.pixels.copy()
-        for band, step in enumerate(self.basis.unrotate(change)):
-            known = ~unknown[band][region.core]
-            step = np.where(known, step, 0) * np.float64(self.basis.scale[band])
-            np.copyto(restored[band], add_change(restored[band], step, nodata), where=known)
-        return Tile(restored, core.flags, solved=True)
+        for plane, whitening in zip(change, self.whitening, strict=False):
+            plane[...] = filtered(np.where(np.isnan(plane), 0, plane), whitening.backward)
+        return self.basis.unrotate(change), known[:, *region.core]
+
+    def _level(self, bands: np.ndarray) -> np.ndarray | None:
+        """Return the variance of each plane's noise at each pixel, unless it is 1 throughout."""
+        if not varies_with_intensity(self.noise):
+            return None
+        smooth = np.array([box_mean(band, _LEVEL_RADIUS) for band in bands])
+        variance = relative_variance(self.noise, smooth, self.basis.offset, self.basis.scale)
+        variance *= _LEVEL_MARGIN
+        return self.basis.rotate_variance(variance)
+
+    def _balanced(
+        self, step: np.ndarray, pixels: np.ndarray, band: int, origin: tuple[int, int]
+    ) -> np.ndarray:
+        """Return a normalised change in the image's units, altered so that it keeps the mean."""
+        scale = self.basis.scale[band]
+        if pixels.dtype.kind == "f" or self.noise.by_intensity(band)[1].min() > _FEW_COUNTS:
+            return brightness.without_drift(step) * np.float64(scale)
+        step *= np.float32(scale)
+        if pixels.dtype.kind == "u":  # What is clipped at zero later would brighten the image.
+            np.maximum(step, -pixels.astype(np.float32), out=step)
+        return brightness.rounded_in_cells(brightness.without_drift(step), origin).astype(float)
 
 
 class _Noisy:
-    """The observation model y = x + noise, on planes whose noise has unit variance."""
+    """The observation model y = x + noise, on planes whose noise is white.
+
+    Its variance is ``level`` at each pixel, or else 1.
+    """
 
     reach = 0
 
     def __init__(
-        self, planes: np.ndarray, known: np.ndarray, region: Region, schedule: Schedule
+        self,
+        planes: np.ndarray,
+        level: np.ndarray | None,
+        known: np.ndarray,
+        region: Region,
+        schedule: Schedule,
     ) -> None:
         self.canvas = Canvas(planes.shape, region, schedule.stages)
         self.data = self.canvas.pad(planes)
         self.wanted = None if known.all() else known
         self._blended: np.ndarray | None = None
+        self._level = None
+        if level is not None:
+            # With room at the end, so that a view can start at any patch's centre.
+            spare = schedule.largest_patch * self.canvas.pitch
+            self._level = np.ones(self.data.size + spare, np.float32)
+            self.canvas.inside(self._level[:-spare].reshape(self.data.shape))[...] = level
 
     def start(self) -> np.ndarray:
         return self.data.copy()
 
     def target(self, estimate: np.ndarray, stage: Stage, index: int) -> Target:
+        level = None
+        if self._level is not None:
+            centre = stage.patch // 2 * (self.canvas.pitch + 1)
+            level = self._level[centre : centre + estimate.size].reshape(estimate.shape)
         if index == 0:
-            return Target(estimate, stage.variance)
+            return Target(estimate, stage.variance, level)
         if stage.blend == 0:
-            return Target(self.data, stage.variance)
+            return Target(self.data, stage.variance, level)
         if self._blended is None:
             self._blended = np.empty_like(estimate)
         blend(self._blended.ravel(), self.data.ravel(), estimate.ravel(), np.float32(stage.blend))
-        return Target(self._blended, stage.variance)
+        return Target(self._blended, stage.variance, level)

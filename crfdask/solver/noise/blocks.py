@@ -1,0 +1,119 @@
+"""Cut a sample into small blocks, and measure the detail in each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from crfdask.solver.noise.model import BLOCK
+from crfdask.solver.tile import ImageKind, Tile
+
+_WANTED_BLOCKS = 5000
+_LARGEST = 1e9  # In units of the band's spread. Anything larger is a sentinel.
+_MOST_CLIPPED = 0.25
+
+
+@dataclass(frozen=True)
+class Band:
+    """One band of a sample, as ``(pixels - offset) / spread``, with NaN where it is unknown."""
+
+    planes: list[np.ndarray]
+    offset: float
+    spread: float
+    lowest: float
+    highest: float
+
+
+def cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None:
+    """Return one band in units that do not depend on its own, or None if it is constant."""
+    tiles = [_one_band(tile, index) for tile in sample]
+    unknown = [tile.unknown(kind.nodata)[0] for tile in tiles]
+    known = [t.pixels[0][~u] if u.any() else t.pixels.ravel() for t, u in zip(tiles, unknown, strict=True)]
+    step = 1 + 2 * (sum(map(len, known)) // 10_000)
+    for every in (step, 1):  # The second is for a few specks on a blank.
+        values = np.concatenate([[], *(part[::every] for part in known)]).astype(float)
+        if values.size and values.min() < values.max():
+            break
+    else:
+        return None
+    offset = float(np.quantile(values, 0.5, method="lower"))
+    spread = float(np.quantile(np.abs(values[values != offset] / 2 - offset / 2), 0.5, method="lower"))
+    planes = []
+    for tile, hidden in zip(tiles, unknown, strict=True):
+        with np.errstate(over="ignore", invalid="ignore"):
+            shifted = np.subtract(tile.pixels[0], offset, dtype=float)
+            plane = np.divide(shifted, spread, out=shifted).astype(np.float32)
+        plane[hidden | (np.abs(plane) > _LARGEST)] = np.nan
+        planes.append(plane)
+    lowest = np.fmin.reduce([np.fmin.reduce(plane, axis=None) for plane in planes])
+    highest = np.fmax.reduce([np.fmax.reduce(plane, axis=None) for plane in planes])
+    return Band(planes, offset, spread, float(lowest), float(highest))
+
+
+def _one_band(tile: Tile, index: int) -> Tile:
+    flags = tile.flags
+    if flags is not None and len(flags) > 1:
+        flags = flags[index : index + 1]
+    return Tile(tile.pixels[index : index + 1], flags)
+
+
+class Grid:
+    """Where the blocks of a sample lie, and which lie round each."""
+
+    def __init__(self, shapes: Sequence[tuple[int, ...]]) -> None:
+        area = sum(map(math.prod, shapes))
+        # Odd, so that the blocks meet those of a JPEG at every offset.
+        self.step = int(np.clip(2 * (math.sqrt(area / _WANTED_BLOCKS) // 2) + 1, 3, 9))
+        self.overlap = max(BLOCK / self.step, 1) ** 2
+        apart = -(-BLOCK // self.step)
+        around, first = [np.empty((8, 0), np.intp)], 0
+        for shape in shapes:
+            rows, columns = (max((size - BLOCK) // self.step + 1, 0) for size in shape)
+            numbers = np.arange(first, first + rows * columns).reshape(rows, columns)
+            padded = np.pad(numbers, apart, constant_values=-1)
+            shifts = [(y * apart, x * apart) for y, x in np.ndindex(3, 3) if (y, x) != (1, 1)]
+            around.append(np.array([padded[y : y + rows, x : x + columns].ravel() for y, x in shifts]))
+            first += rows * columns
+        self._around = np.hstack(around)
+
+    def cut(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the blocks of the planes as (row, column, block)."""
+        parts = [np.empty((BLOCK, BLOCK, 0), np.float32)]
+        for plane in planes:
+            if min(plane.shape) >= BLOCK:
+                view = sliding_window_view(plane, (BLOCK, BLOCK))[:: self.step, :: self.step]
+                parts.append(view.transpose(2, 3, 0, 1).reshape(BLOCK, BLOCK, -1))
+        return np.concatenate(parts, axis=2)
+
+    def around(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean over the blocks round each that are not NaN, or else its own value."""
+        theirs = np.append(values, np.nan)[self._around]
+        counts = np.sum(theirs == theirs, axis=0)
+        return np.where(counts, np.nansum(theirs, axis=0) / np.maximum(counts, 1), values)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The DCTs of one band's blocks, as (frequency, block), and which of them tell of noise."""
+
+    coefficients: np.ndarray
+    intensity: np.ndarray
+    usable: np.ndarray
+
+
+def transform_blocks(band: Band, grid: Grid) -> Blocks:
+    """Transform the blocks, and rule out those in or beside blank and clipped areas."""
+    pixels = grid.cut(band.planes)
+    flat = pixels.reshape(BLOCK**2, -1)
+    blank = flat.min(axis=0) == flat.max(axis=0)
+    clipped = np.mean(flat == band.highest, axis=0) > _MOST_CLIPPED
+    coefficients = fft.dctn(pixels, axes=(0, 1), norm="ortho", overwrite_x=True).reshape(BLOCK**2, -1)
+    intensity = coefficients[0] / BLOCK
+    usable = np.isfinite(intensity) & ~blank & ~clipped
+    inner = usable & (grid.around(blank) == 0)
+    return Blocks(coefficients, intensity, inner if 4 * inner.sum() > usable.sum() else usable)

@@ -1,0 +1,82 @@
+"""Fit the noise's variance against intensity."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+T = dict(price=6.0, misfit=0.04, over=1.0)
+_BINS = 8
+_LEAST_IN_BIN = 24
+
+
+class Points(NamedTuple):
+    """Variances measured at rising intensities, each with its relative error."""
+
+    intensity: np.ndarray
+    variance: np.ndarray
+    error: np.ndarray
+
+
+class Curve(NamedTuple):
+    """Straight lines between variances at rising intensities."""
+
+    intensity: np.ndarray
+    variance: np.ndarray
+
+    def at(self, intensity: np.ndarray) -> np.ndarray:
+        """Return the variance at these intensities."""
+        variance: np.ndarray = np.interp(intensity, self.intensity, self.variance)
+        return variance
+
+
+def intensity_bins(intensity: np.ndarray, usable: np.ndarray, overlap: float) -> list[np.ndarray]:
+    """Split the usable blocks by count, and also by value, so that a few bright ones are seen."""
+    order = np.flatnonzero(usable)
+    order = order[np.argsort(intensity[order], kind="stable")]
+    values, least = intensity[order], _LEAST_IN_BIN * np.sqrt(overlap)
+    by_value = np.searchsorted(values, np.linspace(values[0], values[-1], _BINS + 1)[1:-1])
+    cuts = [0]
+    for cut in np.sort(np.r_[by_value, np.arange(1, _BINS) * len(order) // _BINS]):
+        if cut - cuts[-1] >= least <= len(order) - cut:
+            cuts.append(cut)
+    return np.split(order, cuts[1:])
+
+
+def fit_curve(points: Points, lowest: float, highest: float) -> Curve:
+    """Return the simplest polynomial that explains the points.
+
+    A constant is read noise, a line is shot noise, a parabola is speckle, and a cubic follows
+    a camera's tone curve.
+    """
+    span = max(highest - lowest, 1e-30)
+    position = (points.intensity - lowest) / span
+    degrees = range(min(4, max(len(np.unique(position)) - 1, 1)))
+    fits = [_fit_polynomial(position, points, degree) for degree in degrees]
+    degree = int(np.argmin([cost + T["price"] * degree for degree, (cost, _) in enumerate(fits)]))
+    terms = fits[degree][1]
+    if degree == 0:
+        return Curve(np.array([np.median(points.intensity)]), terms)
+    knots = np.unique(np.r_[0, position, 1].round(6))
+    variance = np.polyval(terms, knots)
+    inner = np.polyval(terms, position[[0, -1]])
+    if degree > 1:  # Beyond the points, follow only a rise that goes on from end to end.
+        rising = degree == 2 and terms[0] > 0 and inner[1] > 2 * inner[0]
+        variance[0] = min(variance[0], inner[0]) if rising else inner[0]
+        variance[-1] = max(variance[-1], inner[1]) if rising else inner[1]
+    return Curve(lowest + knots * span, np.maximum(variance, points.variance.min() / 4))
+
+
+def _fit_polynomial(position: np.ndarray, points: Points, degree: int) -> tuple[float, np.ndarray]:
+    """Fit by reweighted least squares. Texture only adds, so a point above the fit counts less."""
+    design, error = np.vander(position, degree + 1), np.hypot(points.error, T["misfit"])
+    fitted, weight = points.variance, np.ones(len(position))
+    for _ in range(8):
+        scale = np.sqrt(weight) / (error * np.sqrt(fitted * points.variance))
+        terms = np.linalg.lstsq(design * scale[:, None], points.variance * scale)[0]
+        fitted = np.maximum(design @ terms, points.variance.min() / 4)
+        excess = np.log(points.variance / fitted) / error
+        knee = np.where(excess > 0, T["over"], 3.0)
+        weight = 1 / (1 + (excess / knee) ** 2)
+    return float(np.sum(knee**2 * np.log1p((excess / knee) ** 2))), terms
