@@ -32,6 +32,8 @@ class Appearance:
         Whether the unsigned samples are a negative.
     bits
         The depth of unsigned samples that are to be stretched over their whole type.
+    signed_chroma
+        Whether the second and third samples are signed numbers in an unsigned type, as in CIELAB.
     transparent
         The one colour that is transparent, which gives the picture an alpha band.
     """
@@ -40,6 +42,7 @@ class Appearance:
     palette: np.ndarray | None = None
     white_is_zero: bool = False
     bits: int | None = None
+    signed_chroma: bool = False
     transparent: tuple[int, ...] | None = None
 
     @property
@@ -80,6 +83,8 @@ class Appearance:
             samples = np.rint(samples * stretch).astype(samples.dtype)
         if self.white_is_zero:
             samples[0] = ~samples[0]
+        if self.signed_chroma:
+            samples[1:3] ^= 1 << (8 * samples.dtype.itemsize - 1)
         if opaque is not None:
             alpha = opaque.astype(samples.dtype) * samples.dtype.type(np.iinfo(samples.dtype).max)
             samples = np.concatenate([samples, alpha])

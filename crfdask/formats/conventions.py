@@ -28,7 +28,7 @@ def store_documents(root: str | None, layout: Layout, record: dict[str, Any]) ->
 
     With no `root`, no pixels are read for the display range.
     """
-    stamped = stamp(record, layout.metadata) | {"axes": layout.axes}
+    stamped = stamp(record, layout.metadata) | {"bands": layout.layers["image"]}
     for layer in list(layout.layers)[1:]:
         stamped[layer] = layout.array("", layer).name
     if layout.is_ome:

@@ -65,8 +65,8 @@ class Metadata:
         measurements that are displayed with zero as white.
     alpha
         ``straight`` or ``premultiplied`` if the file has an alpha band.
-    band_names, band_colors, scales, offsets, units, band_tags
-        One item per signal band. Colours are ``RRGGBB``.
+    band_names, band_colors, band_roles, scales, offsets, units, band_tags
+        One item per signal band. Colours are ``RRGGBB``, and roles are GDAL's, such as ``nir``.
     spacing, origin
         By axis letter: the ``[step, unit]`` between samples, and the position of the first one.
     dpi
@@ -90,6 +90,7 @@ class Metadata:
     alpha: str | None = None
     band_names: list[str] = field(default_factory=list)
     band_colors: list[str] = field(default_factory=list)
+    band_roles: list[str] = field(default_factory=list)
     scales: list[float] = field(default_factory=list)
     offsets: list[float] = field(default_factory=list)
     units: list[str] = field(default_factory=list)

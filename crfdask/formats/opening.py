@@ -18,7 +18,7 @@ MAX_SIDE = 1 << 24
 MAX_SAMPLES = 10**15
 MAX_BANDS = 4096
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PER_BAND = ("band_names", "band_colors", "scales", "offsets", "units", "band_tags")
+_PER_BAND = ("band_names", "band_colors", "band_roles", "scales", "offsets", "units", "band_tags")
 
 
 def open_source(
@@ -126,13 +126,14 @@ def _with_axes(source: Source, text: str) -> Source:
     renamed = source.replace(stored_axes=parse_axes(text, source.reader.shape))
     if renamed.shape[-3:] == source.shape[-3:]:
         return renamed
-    is_plain = looks.palette is None and looks.transparent is None and not looks.white_is_zero
-    if source.has_alpha or source.reader.mask_bands or not is_plain:
+    is_plain = looks.palette is None and looks.transparent is None
+    if source.reader.mask_bands or looks.white_is_zero or looks.signed_chroma or not is_plain:
         raise InputError(
             f"axes {text!r} would move the bands of {location.redact(source.path)}, which has "
-            f"alpha, a mask or a palette. Leave it out: the file's own axes are {source.axes}."
+            f"a mask or coded colours. Leave it out: the file's own axes are {source.axes}."
         )
-    return renamed.replace(metadata=source.metadata.replace(color="gray"))
+    # tifffile, for one, has stored stacks of three or four planes as RGB or RGBA.
+    return renamed.replace(metadata=source.metadata.replace(color="gray", alpha=None, icc=None))
 
 
 def _tidy(source: Source) -> Source:

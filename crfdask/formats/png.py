@@ -109,7 +109,7 @@ class _PngReader(SequentialReader):
             yield strip
 
 
-def _read_chunks(path: str, size: int) -> tuple[dict[str, bytes], dict[str, str]]:
+def read_chunks(path: str, size: int) -> tuple[dict[str, bytes], dict[str, str]]:
     """Return the small chunks by kind, and the text by keyword."""
     chunks, text = {}, {}
     is_whole = location.read_range(path, max(size - 12, 0), 12) == chunk(b"IEND", b"")
@@ -135,7 +135,7 @@ def _read_chunks(path: str, size: int) -> tuple[dict[str, bytes], dict[str, str]
 def open_png(path: str, size: int, series: int | str | None) -> Source:
     """Open a PNG file of `size` bytes."""
     choose_series(path, [""], series)
-    chunks, text = _read_chunks(path, size)
+    chunks, text = read_chunks(path, size)
     reader = _PngReader(path, chunks["IHDR"])
     height, width = reader.shape[:2]
     if height * reader.row_bytes > size * DEFLATE_RATIO or max(height, width) > _LONGEST_SIDE:

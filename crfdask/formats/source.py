@@ -13,7 +13,7 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance
 from crfdask.formats.axes import band_axis, canonical_items, file_items, lead_axes, to_canonical
-from crfdask.formats.metadata import Metadata
+from crfdask.formats.metadata import Metadata, usable_nodata
 from crfdask.formats.reader import Reader
 
 _REFUSALS = {
@@ -22,6 +22,8 @@ _REFUSALS = {
     "grey or RGB first (gdal_translate -expand rgb).",
     "bilevel": "is a 1-bit image, which has no grey levels to restore. Use a grey or colour scan, "
     "and threshold it afterwards.",
+    "mosaic": "is a camera's raw mosaic, in which neighbouring pixels measure different colours. "
+    "Develop it to a 16-bit TIFF, and restore that.",
     "complex": "holds complex values, whose phase averaging would destroy. Save the amplitude or "
     "intensity, and restore that.",
 }
@@ -66,7 +68,7 @@ class Source:
     alpha_band
         The place of alpha among the bands, if ``metadata.alpha`` says that there is one.
     content
-        ``intensities``, ``classes`` or ``bilevel``.
+        ``intensities``, ``classes``, ``bilevel`` or ``mosaic``.
     series, series_names
         Which of the file's images this is, and all that it has.
     """
@@ -137,6 +139,13 @@ class Source:
     def replace(self, **changes: Any) -> Source:
         """Return a copy with some attributes changed."""
         return dataclasses.replace(self, **changes)
+
+    def with_nodata(self, value: float) -> Source:
+        """Return the same pixels with `value` as their nodata value."""
+        nodata = usable_nodata(value, self.dtype)
+        if nodata is None:
+            raise InputError(f"No {self.dtype} pixel can be {value}. Give a value that one can be.")
+        return self.replace(metadata=self.metadata.replace(nodata=nodata))
 
     def read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> Window:
         """Read a rectangle of one plane.

@@ -1,0 +1,161 @@
+"""JPEG and JPEG 2000 files."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import shutil
+import struct
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from crfdask.formats import gdal, location
+from crfdask.formats.appearance import Appearance
+from crfdask.formats.metadata import Metadata
+from crfdask.formats.reader import check_piece, damaged
+from crfdask.formats.sequential import STRIP_BYTES, SequentialReader
+from crfdask.formats.source import Source, choose_series
+from crfdask.formats.tiff_metadata import TEXT_TAGS
+
+_END = b"\xff\xd9"
+# Every 8 × 8 block costs at least one bit.
+_MOST_PIXELS_PER_BYTE = 512
+_LARGEST_HEADER = 1 << 24
+
+
+def _parse(file: IO[bytes]) -> Any:
+    # Image.open would refuse a large scan as a decompression bomb; we bound the memory ourselves.
+    from PIL.JpegImagePlugin import JpegImageFile
+
+    return JpegImageFile(file)
+
+
+class _JpegReader(SequentialReader):
+    """Pillow decodes a small picture whole, and GDAL a large one line by line."""
+
+    def strips(self) -> Iterator[np.ndarray]:
+        if not self.slow:
+            with location.open_file(self.path, STRIP_BYTES) as file:
+                whole = np.asarray(_parse(file))
+            yield whole
+            return
+        import rasterio
+
+        height, width = self.shape[:2]
+        step = max(1, STRIP_BYTES // math.prod(self.shape[1:]))
+        with contextlib.ExitStack() as stack:
+            path = self.path
+            if location.is_remote(path):
+                copy = stack.enter_context(tempfile.NamedTemporaryFile(suffix=".jpg"))
+                with location.open_file(path, STRIP_BYTES) as file:
+                    shutil.copyfileobj(file, copy)
+                copy.flush()
+                path = copy.name
+            # GDAL's settings belong to a thread, and another may take the next strip.
+            with gdal.environment(), gdal.reporting(self.path):
+                opened = rasterio.open(Path(path), driver="JPEG")
+            stack.callback(opened.close)
+            for top in range(0, height, step):
+                with gdal.environment(), gdal.reporting(self.path):
+                    strip = opened.read(window=((top, min(top + step, height)), (0, width)))
+                # Inks are stored as their negative.
+                yield np.moveaxis(~strip if len(strip) == 4 else strip, 0, -1)
+
+
+def _has_end(file: IO[bytes], size: int) -> bool:
+    """Return whether the scan, at whose start the file stands, ends. Other data may follow it."""
+    start = file.tell()
+    file.seek(size - 2)
+    if file.read(2) == _END:
+        return True
+    file.seek(start)
+    tail = b""
+    while piece := file.read(STRIP_BYTES):
+        if _END in tail + piece:
+            return True
+        tail = piece[-1:]
+    return False
+
+
+def open_jpeg(path: str, size: int, series: int | str | None) -> Source:
+    """Open a JPEG file of `size` bytes."""
+    choose_series(path, [""], series)
+    with location.open_file(path) as file:
+        picture = _parse(file)
+        if not _has_end(file, size):
+            raise damaged(path, "it is truncated")
+        exif, info = picture.getexif(), picture.info
+    (width, height), samples = picture.size, len(picture.getbands())
+    if height * width > size * _MOST_PIXELS_PER_BYTE:
+        raise damaged(path, f"its header claims an absurd {height:,} × {width:,} pixels")
+    if info.get("progressive"):
+        coefficients = 2 * height * width * samples
+        check_piece(path, coefficients, "a progressive scan", "make it baseline with jpegtran")
+    shape = (height, width) if samples == 1 else (height, width, samples)
+    # Pillow supplies 72 where the file says nothing.
+    is_stated = info.get("jfif_unit") in (1, 2) or 282 in exif
+    dpi = [float(count) for count in info.get("dpi", ())] if is_stated else []
+    text = {name: exif.get(code) for code, name in TEXT_TAGS.items()}
+    text = {name: value.strip("\0 ") for name, value in text.items() if isinstance(value, str)}
+    metadata = Metadata(
+        color={3: "rgb", 4: "cmyk"}.get(samples, "gray"),
+        dpi=dpi if dpi and all(count > 0 for count in dpi) else None,
+        icc=info.get("icc_profile") or None,
+        tags={name: value for name, value in text.items() if value},
+    )
+    reader = _JpegReader(path, shape, np.uint8, "JPEG")
+    return Source(reader, "YXS"[: len(shape)], metadata, Appearance(exif.get(274, 1)))
+
+
+def _boxes(path: str, start: int, stop: int) -> Iterator[tuple[bytes, int, int]]:
+    """Yield the kind of each box and the range of its contents, entering the header's boxes."""
+    while start + 8 <= stop:
+        head = location.read_range(path, start, 16)
+        (length, kind), skip = struct.unpack_from(">I4s", head), 8
+        if length == 1:
+            length, skip = struct.unpack_from(">Q", head, 8)[0], 16
+        end = start + length if length else stop
+        if end > stop or end < start + skip:
+            raise damaged(path, "it is truncated")
+        if kind in (b"jp2h", b"res "):
+            yield from _boxes(path, start + skip, end)
+        yield kind, start + skip, end
+        if kind == b"jp2c":
+            return
+        start = end
+
+
+def open_jpeg2000(path: str, size: int, series: int | str | None) -> Source:
+    """Open a JP2 file or a bare codestream of `size` bytes."""
+    is_bare = location.read_range(path, 0, 2) == b"\xff\x4f"
+    found: dict[str, Any] = {}
+    for kind, start, stop in [(b"jp2c", 0, size)] if is_bare else _boxes(path, 0, size):
+        if kind == b"jp2c":
+            # Some writers pad the stream after its end marker.
+            if _END not in location.read_range(path, max(start, stop - 16), min(16, stop - start)):
+                raise damaged(path, "it is truncated")
+            _check_grid(path, location.read_range(path, start, 42), stop - start)
+        elif kind in (b"colr", b"resc", b"resd") and stop - start < _LARGEST_HEADER:
+            data = location.read_range(path, start, stop - start)
+            if kind == b"colr" and data[0] in (2, 3):
+                found["icc"] = data[3:]
+            elif kind != b"colr" and all((fields := struct.unpack(">4H2b", data))[:4]):
+                per_meter = [fields[i] / fields[i + 1] * 10.0 ** fields[4 + i // 2] for i in (2, 0)]
+                found.setdefault("dpi", [count * 0.0254 for count in per_meter])
+    source = gdal.open_gdal(path, series, "JP2OpenJPEG")
+    # GDAL names no colours when a profile stands in for the colour space.
+    if "icc" in found and found["icc"][16:20] == b"RGB " and source.shape[-3] == 3:
+        found["color"] = "rgb"
+    return source.replace(metadata=source.metadata.replace(**found))
+
+
+def _check_grid(path: str, start: bytes, size: int) -> None:
+    width, height, _, _, tile_width, tile_height = struct.unpack_from(">6I", start, 8)
+    # Each tile has a header of 14 bytes, and each packet of at most 2^15 pixels a side one byte.
+    tiles = -(-width // tile_width) * -(-height // tile_height)
+    if tiles * 14 > size or width * height > size << 20:
+        raise damaged(path, f"its header claims an absurd {height:,} × {width:,} pixels")

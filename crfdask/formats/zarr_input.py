@@ -1,0 +1,279 @@
+"""Zarr input: OME-Zarr, xarray's and GDAL's stores and bare arrays, in folders, zips or buckets."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import itertools
+import json
+import math
+import random
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import location
+from crfdask.formats.metadata import RECORD_KEY, Metadata, check_version
+from crfdask.formats.reader import Key, Reader, check_piece, damaged, decoding
+from crfdask.formats.source import Source, choose_series
+from crfdask.formats.store import MANIFEST, Store
+from crfdask.formats.zarr_metadata import cf_metadata, ome_attributes, ome_metadata
+
+_NODE_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup")
+# How many chunks a fingerprint looks at: all of them, up to these numbers.
+_LOCAL_SAMPLE = 20_000
+_REMOTE_SAMPLE = 32
+_DEEPEST_GROUP = 4
+# These turn stored bytes into Python objects, and so could run code.
+_UNSAFE_CODECS = ("pickle", "msgpack", "json")
+
+
+def fingerprint_chunks(
+    root: str,
+    shape: tuple[int, ...],
+    units: tuple[int, ...],
+    key_of: Callable[[tuple[int, ...]], str],
+    documents: list[str],
+) -> dict[str, Any]:
+    """Return a digest of an array's documents and of the size and age of its stored objects."""
+    grid = [-(-size // unit) for size, unit in zip(shape, units, strict=True)]
+    count, limit = math.prod(grid), _REMOTE_SAMPLE if location.is_remote(root) else _LOCAL_SAMPLE
+    numbers: Any = range(count)
+    if count > limit:
+        numbers = sorted({0, count - 1, *random.Random(0).sample(numbers, min(limit, 2000))})
+    keys = [
+        key_of(at)
+        for at in zip(*(i.tolist() for i in np.unravel_index(numbers, grid)), strict=True)
+    ]
+    digest = hashlib.sha256()
+    for key in documents:
+        digest.update(location.read_bytes(location.join(root, key)) or b"")
+    for key in keys:
+        digest.update(repr(location.stat(location.join(root, key))).encode())
+    if count > limit and not location.is_remote(root):
+        # Zarr writes by renaming, which touches the folder even for a chunk that is not sampled.
+        for folder in sorted({Path(root, key).parent for key in keys}):
+            digest.update(repr(folder.exists() and folder.stat().st_mtime_ns).encode())
+    return {"content": digest.hexdigest()[:32]}
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence zarr's remarks on stray files and on codecs outside its specification."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        yield
+
+
+def _open_node(path: str, zipped: bool, key: str = "", **options: Any) -> Any:
+    import zarr
+    from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+    store: Any
+    if zipped and location.is_remote(path):
+        from fsspec.implementations.zip import ZipFileSystem
+
+        files = ZipFileSystem(location.open_file(path, 1 << 20), skip_instance_cache=True)
+        store = FsspecStore.from_mapper(files.get_mapper(), read_only=True)
+    elif zipped:
+        store = ZipStore(path, mode="r")
+    elif location.is_remote(path):
+        store = FsspecStore.from_url(path, read_only=True)
+    else:
+        store = LocalStore(path, read_only=True)
+    with _quiet():
+        return zarr.open(store, mode="r", path=key, **options)
+
+
+class _ZarrReader(Reader):
+    def __init__(self, path: str, zipped: bool, array: Any, name: str) -> None:
+        super().__init__(path, array.shape, array.dtype, array.chunks, name)
+        self.zipped, self.key, self.zarr_format = zipped, array.path, array.metadata.zarr_format
+
+    def _array(self) -> Any:
+        return self.handle(
+            lambda: _open_node(self.path, self.zipped, self.key, zarr_format=self.zarr_format)
+        )
+
+    def read(self, key: Key) -> np.ndarray:
+        with decoding(self.path), _transport_errors(self.path):
+            return np.asarray(self._array()[key], self.dtype)
+
+    def fingerprint(self) -> dict[str, Any]:
+        if self.zipped:
+            return super().fingerprint()
+        with _transport_errors(self.path):
+            array = self._array()
+        return fingerprint_chunks(
+            location.join(self.path, self.key),
+            self.shape,
+            array.shards or array.chunks,
+            array.metadata.encode_chunk_key,
+            ["zarr.json"] if self.zarr_format == 3 else [".zarray", ".zattrs"],
+        )
+
+
+@contextlib.contextmanager
+def _transport_errors(path: str) -> Iterator[None]:
+    """Tell the network's failures, which may pass, from those of the codecs."""
+    try:
+        yield
+    except Exception as error:
+        package = type(error).__module__.split(".")[0]
+        is_network = package in ("aiohttp", "botocore", "aiobotocore", "fsspec")
+        if not (is_network or (isinstance(error, OSError) and package == "builtins")):
+            raise
+        with location.network_errors(path):
+            raise
+
+
+def _zip_root(path: str) -> str:
+    """Return the folder of the store within a zip file."""
+    with location.open_file(path) as file:
+        if not zipfile.is_zipfile(file):
+            raise damaged(path, "it is truncated")
+        names = [name.rpartition("/") for name in zipfile.ZipFile(file).namelist()]
+    roots = [folder for folder, _, name in names if name in _NODE_DOCUMENTS]
+    if not roots:
+        raise InputError(
+            f"{location.redact(path)} is a zip file with no Zarr store in it. Unpack it."
+        )
+    return min(roots, key=len)
+
+
+def _exists(path: str, key: str) -> bool:
+    try:
+        return location.stat(location.join(path, key)) is not None
+    except OSError:
+        # A bucket that may not be listed answers "forbidden" for what is not there.
+        if location.is_remote(path) and key != _NODE_DOCUMENTS[-1]:
+            return False
+        raise
+
+
+def _images(group: Any, depth: int = 0) -> Iterator[tuple[Any, dict[str, Any] | str]]:
+    """Yield each image as its group with its multiscales entry, or with its array's name."""
+    import zarr
+
+    ome = ome_attributes(group)
+    multiscales = ome.get("multiscales")
+    if isinstance(multiscales, list) and all("datasets" in entry for entry in multiscales):
+        yield from ((group, entry) for entry in multiscales)
+        return
+    # A web server lists nothing, so OME's own tables of contents come first.
+    children = [well["path"] for well in ome.get("plate", {}).get("wells", [])]
+    children += [image["path"] for image in ome.get("well", {}).get("images", [])]
+    if not children and "bioformats2raw.layout" in ome:
+        children = list(itertools.takewhile(group.__contains__, map(str, itertools.count())))
+    members = [(name, group[name]) for name in children] or sorted(
+        group.members(), key=lambda m: m[0]
+    )
+    helpers = " ".join(
+        str(node.attrs.get(key, "")) for _, node in members for key in ("coordinates", "bounds")
+    )
+    for name, node in members:
+        if isinstance(node, zarr.Group):
+            yield from _images(node, depth + 1) if depth < _DEEPEST_GROUP else ()
+        elif node.ndim > 1 and name not in helpers.split():
+            yield group, name
+
+
+def _name(group: Any, entry: dict[str, Any] | str, root: str) -> str:
+    folder = group.path.removeprefix(root).strip("/")
+    return (
+        f"{folder}/{entry}".strip("/")
+        if isinstance(entry, str)
+        else folder or str(entry.get("name") or "")
+    )
+
+
+def _parent(path: str) -> Any:
+    """Return the group round an array that the user named directly, if there is one."""
+    folder = path.rsplit("/", 1)[0]
+    with contextlib.suppress(OSError, ValueError):
+        if not folder.endswith("/") and any(_exists(folder, n) for n in ("zarr.json", ".zgroup")):
+            return _open_node(folder, False)
+    return None
+
+
+def open_zarr(path: str, series: int | str | None, *, zipped: bool = False) -> Source:
+    """Open one image of a Zarr store, at its full resolution."""
+    shown = location.redact(path)
+    if not zipped and _exists(path, MANIFEST):
+        choose_series(path, [""], series)
+        return Store.open(path).as_input()
+    if not (zipped or any(_exists(path, name) for name in _NODE_DOCUMENTS)):
+        if path.startswith("http") or location.list_folder(path) is None:
+            raise InputError(f"{shown} does not exist. Check the path.")
+        raise InputError(
+            f"{shown} is a folder, and not a Zarr store. Name an image in it, or use a "
+            "pipeline file for all of them."
+        )
+    import zarr
+
+    root = _zip_root(path) if zipped else ""
+    with _quiet(), _transport_errors(path):
+        node = _open_node(path, zipped, root)
+        if not isinstance(node, zarr.Group):
+            choose_series(path, [""], series)
+            group = None if zipped else _parent(path)
+            levels = [] if group is None else ome_attributes(group).get("multiscales", [])
+            for entry in levels if isinstance(levels, list) else ():
+                for level, dataset in enumerate(entry.get("datasets", [])):
+                    if dataset["path"] == location.name_of(path):
+                        return _source(path, zipped, node, group, entry, level)
+            return _source(path, zipped, node, group, None)
+        images = list(_images(node))
+        if not images:
+            raise InputError(f"{shown} lists no image. Name an array inside it.")
+        names = [_name(group, entry, root) for group, entry in images]
+        sizes = [group[e].size if isinstance(e, str) else math.inf for group, e in images]
+        place = choose_series(path, names, series, sizes.index(max(sizes)))
+        group, entry = images[place]
+        if isinstance(entry, str):
+            source = _source(path, zipped, group[entry], group, None)
+        else:
+            source = _source(path, zipped, group[entry["datasets"][0]["path"]], group, entry)
+    return source.replace(series=place, series_names=tuple(names))
+
+
+def _source(
+    path: str, zipped: bool, array: Any, group: Any, multiscale: Any, level: int = 0
+) -> Source:
+    described = array.metadata.to_dict()
+    codecs = json.dumps(
+        [described.get(k) for k in ("compressor", "filters", "codecs")], default=repr
+    )
+    if any(name in codecs.lower() for name in _UNSAFE_CODECS):
+        raise InputError(f"{location.redact(path)} stores Python objects. Save it as numbers.")
+    size = math.prod(array.chunks) * array.dtype.itemsize
+    check_piece(path, size, "a chunk", "rewrite it with smaller chunks")
+    if multiscale is None:
+        axes, metadata, is_classes = cf_metadata(array, group)
+    else:
+        axes, metadata, is_classes = ome_metadata(array, group, multiscale, level)
+    reader = _ZarrReader(path, zipped, array, "Zarr" if multiscale is None else "OME-Zarr")
+    if "C" in axes and "S" not in axes and group is not None and level == 0:
+        size = array.shape[axes.index("C")]
+    else:
+        size = 1
+    stamped = None if group is None or level else group.attrs.get(RECORD_KEY)
+    if isinstance(stamped, dict) and "metadata" in stamped:
+        check_version(stamped, location.redact(path))
+        metadata = _restore(metadata, stamped, size)
+    content = "classes" if is_classes else "intensities"
+    return Source(reader, axes, metadata, content=content)
+
+
+def _restore(native: Metadata, stamped: dict[str, Any], bands: int) -> Metadata:
+    """Add our own metadata to a copy of our store, which another program may have cropped."""
+    kept = Metadata.from_json(stamped["metadata"])
+    if bands != stamped.get("bands"):
+        return native
+    placed = {name: getattr(native, name) for name in ("transform", "origin", "coordinates")}
+    return kept.replace(**placed, history=[*kept.history, stamped.get("record", {})])
