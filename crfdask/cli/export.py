@@ -1,0 +1,29 @@
+"""``export``."""
+
+from __future__ import annotations
+
+import click
+
+from crfdask.cli import options
+
+
+@click.command("export")
+@click.argument("store", metavar="STORE")
+@click.argument("output", metavar="OUT")
+@options.overwrite
+@options.as_json
+def command(store: str, output: str, overwrite: bool | None, as_json: bool) -> None:
+    """Convert a finished Zarr store to .tif, .ome.tif or .png.
+
+    A georeferenced .tif is a Cloud Optimized GeoTIFF.
+    """
+    from crfdask.cli import display
+    from crfdask.jobs.convert import export_store
+
+    summary = export_store(store, output, overwrite=bool(overwrite))
+    with display.Display() as news:
+        for warning in summary["warnings"]:
+            news.warn(warning)
+        news.say(f"Wrote {summary['output']} in {display.duration(summary['seconds'])}.")
+    if as_json:
+        display.print_json(summary)

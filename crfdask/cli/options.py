@@ -1,0 +1,114 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+Decorator = Callable[[_Command], _Command]
+
+
+def together(*decorators: Decorator[Any]) -> Decorator[Any]:
+    """Return one decorator that adds these options, in this order."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _sigma(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+    if text is None or text == "auto":
+        return text
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} is not a number, or one for each band: 5,4,6."
+        ) from None
+
+
+def _number_or_word(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+    return int(text) if text is not None and text.isdecimal() else text
+
+
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print a summary as one object on standard output."
+)
+overwrite = click.option(
+    "--overwrite", is_flag=True, default=None, help="Replace an output that exists."
+)
+dry_run = click.option(
+    "--dry-run", is_flag=True, help="Print tiles, memory, size and time, and write nothing."
+)
+tile = click.option(
+    "--tile", type=int, metavar="N", help="The side of a tile. By default it follows from memory."
+)
+sigma = click.option(
+    "--sigma",
+    metavar="S[,S...]|auto",
+    callback=_sigma,
+    help="The noise's standard deviation in the image's units: one value, or one for each band. "
+    "By default denoise and deblur estimate it, and inpaint takes 0.",
+)
+image_choice = together(
+    click.option(
+        "--series",
+        metavar="N|NAME",
+        callback=_number_or_word,
+        help="Which image to take from a file that holds several.",
+    ),
+    click.option("--axes", metavar="LETTERS", help="The file's axes, such as ZYX or YXC."),
+)
+solver = together(
+    sigma,
+    click.option("--noise", metavar="FILE", help="A noise model from inspect --save-noise."),
+    click.option(
+        "--strength",
+        type=float,
+        metavar="X",
+        help="Multiplies the noise level: below 1 keeps more grain, above 1 smooths more.",
+    ),
+    click.option(
+        "--preset",
+        type=click.Choice(["fast", "balanced", "best", "paper"]),
+        help="Time against quality. The default is balanced.",
+    ),
+    click.option(
+        "--prior",
+        type=click.Choice(["gaussian", "gsm"]),
+        help="The patch prior. The default is the preset's own.",
+    ),
+    click.option(
+        "--independent-channels",
+        is_flag=True,
+        help="Restore each band alone, so that none borrows structure from another.",
+    ),
+    click.option(
+        "--halo",
+        metavar="N|exact",
+        callback=_number_or_word,
+        help="The overlap between tiles. By default it follows from the preset.",
+    ),
+)
+cluster = together(
+    click.option(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="Workers on this machine. The default is one for each core.",
+    ),
+    click.option(
+        "--memory",
+        metavar="SIZE",
+        help="Memory for each worker, such as 2GB. The default is an equal share.",
+    ),
+    click.option(
+        "--scheduler", metavar="ADDRESS|FILE", help="Use an existing Dask cluster instead."
+    ),
+)

@@ -1,0 +1,108 @@
+"""``denoise``, ``inpaint`` and ``deblur``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from crfdask.cli import options
+
+_JOB_OPTIONS = ("input", "output", "mask", "series", "axes", "tile", "zarr_format", "overwrite")
+_CLUSTER_OPTIONS = ("workers", "memory", "scheduler")
+
+_common = options.together(
+    click.argument("input", metavar="IN"),
+    click.argument("output", metavar="OUT"),
+    options.solver,
+    options.image_choice,
+    options.tile,
+    options.cluster,
+    click.option(
+        "--zarr-format",
+        type=click.Choice([2, 3]),
+        help="2 (the default) for OME-Zarr 0.4; 3 for shards and OME-Zarr 0.5.",
+    ),
+    options.overwrite,
+    options.dry_run,
+    options.as_json,
+    click.option("--report", metavar="FILE.html", help="Also write a page about the result."),
+)
+
+
+@click.command()
+@_common
+def denoise(**given: Any) -> None:
+    """Remove noise.
+
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png.
+    """
+    _restore("denoise", **given)
+
+
+@click.command()
+@click.option(
+    "--mask",
+    metavar="FILE",
+    help="An image of the same size. Nonzero (white) means missing; 0 means observed.",
+)
+@click.option(
+    "--missing",
+    metavar="VALUE|nan|nodata",
+    help="Pixels with this value are missing. Without --mask, the default is nodata.",
+)
+@click.option(
+    "--max-gap",
+    type=int,
+    metavar="N",
+    help="Leave holes that are wider than this in both directions. The default is 64.",
+)
+@_common
+def inpaint(**given: Any) -> None:
+    """Fill missing pixels.
+
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png.
+    Observed pixels stay as they are, unless --sigma or --noise is given.
+    """
+    _restore("inpaint", **given)
+
+
+@click.command()
+@click.option(
+    "--psf",
+    required=True,
+    metavar="FILE|NAME",
+    help="The blur: an image, a .npy file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES.",
+)
+@_common
+def deblur(**given: Any) -> None:
+    """Undo a known blur.
+
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png.
+    """
+    _restore("deblur", **given)
+
+
+def _restore(
+    operation: str, *, dry_run: bool, as_json: bool, report: str | None, **given: Any
+) -> None:
+    from crfdask.cli import display
+    from crfdask.jobs.checks import check_report_place
+    from crfdask.jobs.plan import plan_job
+    from crfdask.jobs.restore import restore_file
+    from crfdask.jobs.spec import ClusterSpec, Job, make_step
+
+    given = {name: value for name, value in given.items() if value is not None}
+    files = {name: given.pop(name) for name in _JOB_OPTIONS if name in given}
+    cluster = ClusterSpec(**{name: given.pop(name) for name in _CLUSTER_OPTIONS if name in given})
+    job = Job(steps=(make_step(operation, has_mask="mask" in files, **given),), **files)
+    if report is not None:
+        check_report_place(report, [job])
+    with display.Display() as news, display.json_even_if_failed(as_json):
+        summary = plan_job(job, cluster) if dry_run else restore_file(job, cluster, progress=news)
+        for line in (display.plan_lines if dry_run else display.summary_lines)(summary):
+            news.say(line)
+    if report is not None and not dry_run:
+        display.write_report(summary, report)
+    if as_json:
+        display.print_json(summary)

@@ -1,0 +1,51 @@
+"""``run``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from crfdask.cli import options
+
+
+@click.command("run")
+@click.argument("file", metavar="PIPELINE.toml")
+@click.option(
+    "--input",
+    "inputs",
+    multiple=True,
+    metavar="PATH|GLOB",
+    help="In place of the file's inputs. Repeat it for several, and quote a glob.",
+)
+@click.option(
+    "--output", metavar="PATTERN", help="In place of the file's, such as out/{stem}.zarr."
+)
+@options.tile
+@options.cluster
+@options.overwrite
+@options.dry_run
+@options.as_json
+@click.option("--report", metavar="FILE.html", help="With one input, also write a page about it.")
+def command(file: str, dry_run: bool, as_json: bool, report: str | None, **given: Any) -> None:
+    """Run the steps of a pipeline file on its inputs.
+
+    Paths in the file are relative to the file. --workers or --scheduler replaces its cluster.
+    """
+    from crfdask.cli import display
+    from crfdask.jobs.batch import plan_pipeline, run_pipeline
+    from crfdask.jobs.checks import check_report_place
+    from crfdask.jobs.pipeline import load_pipeline
+
+    cluster = {name: given.pop(name) for name in ("workers", "memory", "scheduler")}
+    pipeline = load_pipeline(file, **given).on(**cluster)
+    if report is not None:
+        check_report_place(report, pipeline.jobs)
+    with display.Display() as news, display.json_even_if_failed(as_json):
+        summary = (plan_pipeline if dry_run else run_pipeline)(pipeline, progress=news)
+        for line in display.pipeline_lines(summary, dry_run):
+            news.say(line)
+    if report is not None and not dry_run:
+        display.write_report(summary["jobs"][0], report)
+    if as_json:
+        display.print_json(summary)

@@ -1,0 +1,44 @@
+"""Plan a run, start a cluster, submit the tiles, and resume what was interrupted."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+__all__ = ["run"]
+
+
+def run(
+    pipeline: str | os.PathLike[str] | Mapping[str, Any], *, client: Client | None = None
+) -> dict[str, Any]:
+    """Run a pipeline, or continue it if it was interrupted.
+
+    Parameters
+    ----------
+    pipeline : path or dict
+        A TOML file, or a dict of the same shape whose paths are relative to the working folder.
+    client : distributed.Client, optional
+        A cluster to use in place of the pipeline's own. It is left open.
+
+    Returns
+    -------
+    dict
+        The summary that ``crfdask run --json`` prints: ``tiles_total``, ``tiles_computed``,
+        ``tiles_skipped``, ``seconds``, and under ``jobs`` one summary for each input.
+
+    Raises
+    ------
+    InputError
+        If the pipeline, or its only input, is not valid.
+    RunError
+        If an input failed, once all others are done. Its ``summary`` attribute has the summary.
+    """
+    # A scheduler imports this package to read a task, and must not wait for Numba and Zarr.
+    from crfdask.jobs.batch import run_pipeline
+    from crfdask.jobs.pipeline import load_pipeline
+
+    return run_pipeline(load_pipeline(pipeline), client=client)

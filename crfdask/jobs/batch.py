@@ -1,0 +1,99 @@
+"""Many jobs on one cluster, where one bad input does not stop the rest."""
+
+from __future__ import annotations
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
+from crfdask.errors import InputError, RunError
+from crfdask.formats.location import name_of, redact
+from crfdask.jobs.cluster import Cluster, planned_size
+from crfdask.jobs.pipeline import Pipeline
+from crfdask.jobs.plan import plan_job
+from crfdask.jobs.progress import Labelled, Progress
+from crfdask.jobs.restore import Run
+from crfdask.jobs.spec import Job
+from crfdask.jobs.summary import COUNTS, Incomplete, Summary, add_up, name_job
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A small image keeps only one worker busy, so several run at once.
+_MOST_JOBS_AT_ONCE = 32
+_MOST_NAMED = 5
+_PLAN_TOTALS = ("tiles_total", "tiles_computed", "tiles_skipped", "output_bytes", "seconds")
+
+
+def run_pipeline(
+    pipeline: Pipeline, *, client: Client | None = None, progress: Progress | None = None
+) -> Summary:
+    """Run every job of a pipeline, and return their summaries with the totals."""
+    started, progress, jobs = time.monotonic(), progress or Progress(), pipeline.jobs
+    cluster = Cluster(pipeline.cluster, progress, client)
+    at_once = planned_size(pipeline.cluster)[0] + 1 if cluster.is_own else _MOST_JOBS_AT_ONCE
+
+    def attempt(job: Job) -> Summary:
+        news = Labelled(progress, name_of(job.input))
+        try:
+            summary = Run(job, cluster, news, alone=False).run()
+        except Exception as error:
+            if cluster.failure is not None:
+                raise
+            return _failed(job, error, news)
+        news.say(f"{summary['status']}: {summary['output']}")
+        return summary
+
+    if len(jobs) == 1:
+        with cluster:
+            summaries = [_run_alone(jobs[0], cluster, progress)]
+    else:
+        # The cluster stops first, which is what ends the threads after an interrupt.
+        with cluster, ThreadPoolExecutor(min(at_once, _MOST_JOBS_AT_ONCE)) as pool:
+            try:
+                summaries = list(pool.map(attempt, jobs))
+            finally:
+                cluster.stop()
+    seconds = round(time.monotonic() - started, 3)
+    return _raised_if_failed(add_up(summaries, COUNTS) | {"seconds": seconds})
+
+
+def plan_pipeline(pipeline: Pipeline, *, progress: Progress | None = None) -> Summary:
+    """Check every job of a pipeline, and return their plans with the totals."""
+    plans = []
+    for job in pipeline.jobs:
+        try:
+            plans.append(plan_job(job, pipeline.cluster))
+        except InputError as error:
+            if len(pipeline.jobs) == 1:
+                raise
+            plans.append(_failed(job, error, Labelled(progress or Progress(), name_of(job.input))))
+    return _raised_if_failed(add_up(plans, (*_PLAN_TOTALS, "expected_cpu_seconds")))
+
+
+def _run_alone(job: Job, cluster: Cluster, progress: Progress) -> Summary:
+    try:
+        return Run(job, cluster, progress, alone=True).run()
+    except Incomplete as error:
+        return (error.summary or name_job(job)) | {"status": "failed", "error": str(error)}
+
+
+def _failed(job: Job, error: Exception, news: Progress) -> Summary:
+    expected = isinstance(error, InputError | RunError)
+    message = redact(str(error) if expected else f"{type(error).__name__}: {error}")
+    news.say(f"failed: {message}")
+    known = getattr(error, "summary", None) or name_job(job)
+    return known | {"status": "failed", "error": message}
+
+
+def _raised_if_failed(summary: Summary) -> Summary:
+    failed = [job for job in summary["jobs"] if job["status"] == "failed"]
+    if not failed:
+        return summary
+    if summary["inputs_total"] == 1:
+        raise Incomplete(failed[0]["error"], summary)
+    names = ", ".join(name_of(job["input"]) for job in failed[:_MOST_NAMED])
+    more = " and more" if len(failed) > _MOST_NAMED else ""
+    raise Incomplete(
+        f"{len(failed)} of {summary['inputs_total']} inputs failed: {names}{more}.", summary
+    )

@@ -1,0 +1,35 @@
+"""Convert a finished store to a single file, outside any run."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import Any
+
+from crfdask.errors import InputError, RunError
+from crfdask.formats.export import export
+from crfdask.formats.location import redact
+from crfdask.jobs.checks import unreachable_is_bad_input
+from crfdask.jobs.output import Output
+from crfdask.jobs.places import absolute
+
+
+def export_store(
+    store: str | os.PathLike[str], output: str | os.PathLike[str], *, overwrite: bool = False
+) -> dict[str, Any]:
+    """Write a store as a TIFF or a PNG, and return the paths, the time and the warnings."""
+    started, store, output = time.monotonic(), absolute(store), absolute(output)
+    with unreachable_is_bad_input():
+        Output(output).check_place([store])
+        if Output(store).needs_repair():
+            raise InputError(
+                f"{redact(store)} has damaged chunks. Repair it first, by running the command "
+                "that made it again."
+            )
+    try:
+        warnings = export(store, output, overwrite=overwrite)
+    except OSError as error:
+        raise RunError(redact(f"Could not write {output}: {error}.")) from error
+    seconds = round(time.monotonic() - started, 3)
+    paths = {"input": redact(store), "output": redact(output)}
+    return {**paths, "seconds": seconds, "warnings": warnings}

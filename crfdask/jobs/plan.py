@@ -1,0 +1,153 @@
+"""What a run would take, found without a cluster and without writing anything."""
+
+from __future__ import annotations
+
+import math
+import shutil
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import threadpoolctl
+from dask.utils import format_bytes
+
+from crfdask.formats.location import is_remote, redact
+from crfdask.jobs.checks import CheckedJob, unreachable_is_bad_input
+from crfdask.jobs.cluster import Cluster, planned_size
+from crfdask.jobs.grid import PROCESS_BYTES, Capacity, Grid, choose_side, tile_bytes
+from crfdask.jobs.ledger import Ledger
+from crfdask.jobs.progress import Progress
+from crfdask.jobs.reader import Reader
+from crfdask.jobs.record import job_id
+from crfdask.jobs.spec import ClusterSpec, Job
+from crfdask.jobs.summary import name_job
+from crfdask.solver.recipe import Recipe
+from crfdask.solver.request import Request
+from crfdask.tiling.sampling import sample_rounds
+
+Plan = dict[str, Any]
+_TIMED_SIDE = 256
+_TIMING_SECONDS = 1.0
+_PYRAMID_FACTOR = 4 / 3
+# Decoding, compressing and the pyramid, which cost the same whether or not the solver runs.
+_FILE_SECONDS_PER_BYTE = 20e-9
+_START_SECONDS = 3
+
+
+def plan_job(job: Job, cluster: ClusterSpec | None = None) -> Plan:
+    """Check a job as a run would, and return its tiles, memory, output size and expected time."""
+    started = time.monotonic()
+    checked = CheckedJob.of(job)
+    earlier = checked.earlier_work()
+    record = earlier.record if earlier else None
+    recipe = Recipe.from_dict(record["recipe"]) if record else None
+    side = record["tile"] if record else job.tile
+    plan = plan_image(checked.reader, job.steps, cluster, tile=side, recipe=recipe)
+    done = 0
+    if earlier and record:
+        ledger = Ledger(checked.output.store_url, job_id(record))
+        done = plan["tiles_total"] if earlier.finished else ledger.count(0)
+    for name in ("expected_cpu_seconds", "expected_seconds"):
+        plan[name] = round(plan[name] * (1 - done / plan["tiles_total"]), 1)
+    plan["warnings"] = [*checked.warnings, *_disk_warnings(job.output, plan["output_bytes"])]
+    plan["seconds"] = round(time.monotonic() - started, 3)
+    return {**name_job(job), **plan, "status": "planned", "tiles_skipped": done}
+
+
+def plan_image(
+    reader: Reader,
+    steps: Sequence[Request],
+    cluster: ClusterSpec | None = None,
+    *,
+    tile: int | None = None,
+    recipe: Recipe | None = None,
+) -> Plan:
+    """Return the plan for an image, whatever its output. The time is measured on this machine.
+
+    Parameters
+    ----------
+    reader : Reader
+        The image.
+    steps : sequence of Request
+        What to do to it.
+    cluster : ClusterSpec, optional
+        Where it would run. An existing scheduler is asked for its workers.
+    tile : int, optional
+        The side of a tile, if it is fixed.
+    recipe : Recipe, optional
+        The survey of these steps on this image, if it is known already.
+    """
+    workers, capacity = _size(cluster or ClusterSpec())
+    with unreachable_is_bad_input(), reader.readable() as readable:
+        source = readable.source
+        recipe = recipe or readable.survey(steps)
+        grid = Grid(source.shape, choose_side(source, recipe, capacity, tile))
+        pace = _seconds_per_pixel(readable, recipe)
+    *lead, _, height, width = source.shape
+    overhead, size = (
+        grid.halo_overhead(recipe.halo),
+        math.prod(source.shape) * source.dtype.itemsize,
+    )
+    # Each stage of the solver leaves out the part of the halo that later ones do not need.
+    solved = math.prod(lead) * height * width * (1 + grid.halo_overhead(recipe.halo // 2))
+    cpu_seconds = pace * solved + _FILE_SECONDS_PER_BYTE * size
+    has_pyramid = not source.metadata.is_georeferenced
+    return {
+        "shape": list(source.shape),
+        "dtype": source.dtype.name,
+        "measured": recipe.describe(),
+        "tile": grid.side,
+        "halo": recipe.halo,
+        "halo_overhead": round(overhead, 4),
+        "tiles_total": len(grid),
+        "tiles_computed": 0,
+        "workers": workers,
+        "memory_bytes": PROCESS_BYTES + capacity.threads * tile_bytes(source, recipe, grid.side),
+        "memory_limit_bytes": capacity.memory,
+        "output_bytes": round(size * (_PYRAMID_FACTOR if has_pyramid else 1)),
+        "expected_cpu_seconds": round(cpu_seconds, 1),
+        "expected_seconds": round(_START_SECONDS + cpu_seconds / min(workers, len(grid)), 1),
+    }
+
+
+def _size(spec: ClusterSpec) -> tuple[int, Capacity]:
+    if spec.scheduler is None:
+        return planned_size(spec)
+    with Cluster(spec, Progress()) as cluster:
+        cluster.look()
+        return max(cluster.slots, 1), cluster.capacity()
+
+
+def _seconds_per_pixel(reader: Reader, recipe: Recipe) -> float:
+    """Time the solver on windows of the image. Blank ones count, as they do in a run."""
+    seconds, pixels, warm = 0.0, 0, False
+    with threadpoolctl.threadpool_limits(1):
+        for window in reader.read_salvaging(next(sample_rounds(reader.source.shape))):
+            piece = window.crop(*map(_middle, window.pixels.shape[1:]))
+            # The first call that reaches the kernels loads or compiles them.
+            warm = warm or recipe.restore(piece).solved
+            started = time.process_time()
+            recipe.restore(piece)
+            seconds += time.process_time() - started
+            pixels += piece.pixels[0].size
+            if seconds > _TIMING_SECONDS:
+                break
+    return seconds / pixels
+
+
+def _middle(size: int) -> slice:
+    start = max(size - _TIMED_SIDE, 0) // 2
+    return slice(start, start + _TIMED_SIDE)
+
+
+def _disk_warnings(output: str, size: int) -> list[str]:
+    if is_remote(output):
+        return []
+    free = shutil.disk_usage(next(p for p in Path(output).parents if p.exists())).free
+    if size <= free:
+        return []
+    return [
+        f"The disk of {redact(output)} has {format_bytes(free)} free, and the output is "
+        f"{format_bytes(size)} before compression."
+    ]

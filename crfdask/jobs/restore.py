@@ -1,0 +1,278 @@
+"""One job from start to finish: survey, tiles, pyramid, metadata and export."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from crfdask.errors import RunError
+from crfdask.formats.location import redact
+from crfdask.formats.store import Store
+from crfdask.jobs import tasks
+from crfdask.jobs.checks import CheckedJob, unreachable_is_bad_input
+from crfdask.jobs.cluster import Cluster
+from crfdask.jobs.dispatch import run_once
+from crfdask.jobs.grid import Grid, choose_side
+from crfdask.jobs.ledger import Ledger
+from crfdask.jobs.levels import Tally, write_level
+from crfdask.jobs.lock import Lock
+from crfdask.jobs.output import EXPORTS, FAILURE_NOTE, STAGING, Found
+from crfdask.jobs.progress import Progress
+from crfdask.jobs.reader import Reader
+from crfdask.jobs.record import Record, job_id
+from crfdask.jobs.retries import is_out_of_room, retried
+from crfdask.jobs.spec import ClusterSpec, Job
+from crfdask.jobs.summary import Incomplete, Summary, summarise
+from crfdask.solver.recipe import Recipe
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Up to this many values, starting worker processes takes longer than the work. The second limit
+# holds when the user has not asked for a number of workers.
+_TINY_JOB, _SMALL_JOB = 2**20, 2**22
+_MOST_REGIONS_NAMED = 8
+_KEPT = "The tiles written so far are kept; run the same command again to continue."
+
+
+def restore_file(
+    job: Job,
+    cluster: ClusterSpec | None = None,
+    *,
+    client: Client | None = None,
+    progress: Progress | None = None,
+) -> Summary:
+    """Run a job, or continue it, and return its summary.
+
+    Parameters
+    ----------
+    job : Job
+        What to restore.
+    cluster : ClusterSpec, optional
+        Where to run. The default is this machine, and for a small image this process.
+    client : distributed.Client, optional
+        A cluster to use instead. It is left open.
+    progress : Progress, optional
+        Receives news of the run.
+
+    Raises
+    ------
+    InputError
+        If the job cannot start. Nothing is written.
+    RunError
+        If it cannot finish. What is written is kept for the next run.
+    """
+    progress = progress or Progress()
+    with Cluster(cluster or ClusterSpec(), progress, client) as running:
+        return Run(job, running, progress, alone=True).run()
+
+
+class Run:
+    """One attempt at a job, on a cluster that other jobs may share unless it runs ``alone``."""
+
+    def __init__(self, job: Job, cluster: Cluster, progress: Progress, alone: bool) -> None:
+        self._started = time.monotonic()
+        self._job, self._cluster, self._progress, self._alone = job, cluster, progress, alone
+        self._checked = CheckedJob.of(job)
+        self._output = self._checked.output
+        self._lock = Lock(self._output.store_url, progress.say)
+        self._timings: dict[str, float] = {}
+        self._warnings: list[str] = []
+
+    def run(self) -> Summary:
+        """Do whatever remains to be done, and return the summary."""
+        earlier = self._checked.earlier_work()
+        if earlier and earlier.finished and not self._output.has_leftovers():
+            return self._already_finished(earlier)
+        with self._locked(), self._failures_explained():
+            earlier = self._checked.earlier_work()  # Another run may have ended meanwhile.
+            if earlier and earlier.finished:
+                self._clean_up_after(earlier)
+                return self._already_finished(earlier)
+            for note in self._checked.reader.source.notes():
+                self._progress.say(note)
+            self._warn(*self._checked.warnings)
+            with self._timed("start"):
+                self._start_cluster()
+            with self._timed("survey"):
+                writer = self._open_writer(earlier.record if earlier else None)
+            return self._write(writer)
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        self._output.note_new_folders()
+        with unreachable_is_bad_input():
+            self._lock.acquire()
+        try:
+            yield
+        finally:
+            self._lock.release(last_act=self._output.remove_if_unused)
+
+    @contextlib.contextmanager
+    def _failures_explained(self) -> Iterator[None]:
+        try:
+            yield
+        except Incomplete:
+            raise
+        except RunError as error:
+            raise RunError(f"{error} {_KEPT}") from error
+        except OSError as error:
+            reason = redact(str(error)).rstrip(".")
+            if is_out_of_room(error):
+                reason = f"No room to write {redact(self._output.url)} ({error.strerror})"
+            raise RunError(f"{reason}. {_KEPT}") from error
+
+    @contextlib.contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        started = time.monotonic()
+        self._lock.progress = {"stage": phase}
+        yield
+        self._timings[phase] = round(time.monotonic() - started, 3)
+
+    def _warn(self, *warnings: str) -> None:
+        for warning in warnings:
+            if warning not in self._warnings:
+                self._warnings.append(warning)
+                self._progress.warn(warning)
+
+    def _start_cluster(self) -> None:
+        job, reader = self._job, self._checked.reader
+        shape = reader.source.shape
+        limit = _TINY_JOB if self._cluster.spec.workers else _SMALL_JOB
+        unsplit = job.tile is None or len(Grid(shape, job.tile)) == 1
+        self._cluster.start(in_process=self._alone and unsplit and math.prod(shape) <= limit)
+        if not self._cluster.is_local:
+            self._cluster.check_workers(
+                tasks.Sight.of(job, reader, self._output.store_url),
+                "Keep the input and the output on a file system or a store that all workers share.",
+            )
+
+    def _open_writer(self, earlier: Record | None) -> tasks.Writer:
+        reader = self._checked.reader
+        if reader.needs_staging:
+            self._progress.say("Decoding the input once, because it has no cheap random access.")
+            staging = (self._output.private / STAGING).url
+            reader = run_once(self._cluster, reader.staged, staging, "decode the input")
+        if earlier is None:
+            recipe = run_once(self._cluster, reader.survey, self._job.steps, "sample the input")
+        else:
+            recipe = Recipe.from_dict(earlier["recipe"])
+        fixed = earlier["tile"] if earlier else self._job.tile
+        side = choose_side(reader.source, recipe, self._cluster.capacity(), fixed)
+        for line in recipe.describe():
+            self._progress.say(line)
+        store = self._reopen_store() if earlier else self._create_store(reader, recipe, side)
+        ledger = Ledger(store.url, job_id(store.record))
+        retried(ledger.claim)
+        self._output.confirm_created()
+        return tasks.Writer(reader, recipe, Grid(reader.source.shape, side), store, ledger)
+
+    def _create_store(self, reader: Reader, recipe: Recipe, side: int) -> Store:
+        self._output.begin_afresh()
+        return Store.create(
+            self._output.store_url,
+            reader.source,
+            zarr_format=self._job.zarr_format,
+            tile=side,
+            record={**self._checked.record, "tile": side, "recipe": recipe.to_dict()},
+            with_filled=tasks.fills_pixels(recipe),
+        )
+
+    def _reopen_store(self) -> Store:
+        store = retried(Store.open, self._output.store_url)
+        if store.finished:
+            retried(store.unfinish)
+        return store
+
+    def _write(self, writer: tasks.Writer) -> Summary:
+        store, how = writer.store, (self._cluster, self._lock, self._progress)
+        with self._timed("tiles"):
+            tally = write_level(writer, *how)
+        self._stop_if_failed(store.record, tally, tally)
+        with self._timed("pyramid"):
+            for level in range(1, store.levels):
+                self._stop_if_failed(store.record, tally, write_level(writer.at_level(level), *how))
+        self._check_input_unchanged()
+        pixels = {name: tally.counts[name] for name in ("pixels_filled", "pixels_left")}
+        self._warn_of_unfilled(writer, pixels)
+        self._lock.check()
+        retried(store.finish, {**store.record, **pixels})
+        if self._output.is_file:
+            with self._timed("export"):
+                self._export()
+        self._output.tidy()
+        return self._summary(store.record, "finished", tally)
+
+    def _check_input_unchanged(self) -> None:
+        now = CheckedJob.of(self._job).record
+        if any(now[name] != self._checked.record[name] for name in ("input", "mask")):
+            raise Incomplete(
+                f"{redact(self._job.input)} or its mask changed during the run, so the tiles may "
+                "not belong together. Run again with --overwrite."
+            )
+
+    def _warn_of_unfilled(self, writer: tasks.Writer, pixels: dict[str, int]) -> None:
+        if tasks.fills_pixels(writer.recipe) and not any(pixels.values()):
+            self._warn("No pixel was missing. Check --missing or --mask.")
+        if pixels["pixels_left"] and writer.recipe.image.nodata is None and self._job.mask:
+            self._warn(
+                f"{pixels['pixels_left']:,} masked pixels were not filled, and keep the input's "
+                "values because it has no nodata value. A larger --max-gap fills wider holes."
+            )
+
+    def _export(self) -> None:
+        self._progress.say(f"Writing {redact(self._output.url)}.")
+        # A worker writes within the work store, so a killed one leaves nothing beside the output.
+        folder = (self._output.private / EXPORTS).url if self._output.private.is_local else None
+        self._output.private.remove(EXPORTS)
+        export = functools.partial(tasks.export_file, self._output.store_url, self._output.url)
+        written_in, warnings = run_once(self._cluster, export, folder, "write the output")
+        if written_in is not None:
+            self._output.move_into_place(written_in)
+        self._warn(*warnings)
+        self._output.begin_afresh()
+
+    def _clean_up_after(self, finished: Found) -> None:
+        if not self._output.is_file:
+            self._output.tidy()
+            return
+        work = self._output.find_store()
+        # The work store may hold an unfinished replacement, by another job.
+        if work is None or (work.finished and work.record == finished.record):
+            self._output.begin_afresh()
+
+    def _stop_if_failed(self, record: Record, tiles: Tally, level: Tally) -> None:
+        if not (count := level.counts["tiles_failed"]):
+            return
+        with contextlib.suppress(OSError):
+            self._output.private.write_json(FAILURE_NOTE, {"failures": level.failures})
+        regions = "; ".join(failure["region"] for failure in level.failures[:_MOST_REGIONS_NAMED])
+        more = f"; and {count - _MOST_REGIONS_NAMED:,} more" if count > _MOST_REGIONS_NAMED else ""
+        raise Incomplete(
+            f"{count:,} tile(s) could not be written: {regions}{more}. "
+            f"{level.failures[0]['error'].rstrip('.')}. All other tiles are written, and "
+            f"{redact(self._output.url)} stays unfinished.",
+            self._summary(record, "failed", Tally(tiles.counts, level.failures)),
+        )
+
+    def _already_finished(self, found: Found) -> Summary:
+        assert found.record is not None
+        tally = Tally()
+        tally.counts["tiles_resumed"] = len(
+            Grid(tuple(found.record["shape"]), found.record["tile"])
+        )
+        tally.counts.update({k: found.record.get(k, 0) for k in ("pixels_filled", "pixels_left")})
+        return self._summary(found.record, "already finished", tally)
+
+    def _summary(self, record: Record, status: str, tally: Tally) -> Summary:
+        return summarise(self._job, record, status, tally.counts) | {
+            "seconds": round(time.monotonic() - self._started, 3),
+            "timings": self._timings,
+            "workers": self._cluster.slots,
+            "warnings": self._warnings,
+            "failures": tally.failures,
+        }

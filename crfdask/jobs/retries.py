@@ -1,0 +1,42 @@
+"""Try reads and writes again when they fail for a passing reason."""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import tenacity
+
+_Result = TypeVar("_Result")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+ATTEMPTS = 7
+_ATTEMPTS_AT_START = 4
+FIRST_PAUSE_SECONDS = 0.25
+
+
+def is_out_of_room(error: BaseException) -> bool:
+    """Tell whether a disk, a quota or a limit on file size is used up."""
+    return isinstance(error, OSError) and error.errno in _NO_ROOM
+
+
+def retried(function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """Call a function, and again after doubling pauses while it has I/O errors."""
+    return _retrying(ATTEMPTS)(function, *arguments)
+
+
+def retried_briefly(function: Callable[..., _Result], *arguments: Any, **options: Any) -> _Result:
+    """Like `retried`, before a run starts: the user is waiting, and has nothing to lose."""
+    return _retrying(_ATTEMPTS_AT_START)(function, *arguments, **options)
+
+
+def _retrying(attempts: int) -> tenacity.Retrying:
+    return tenacity.Retrying(
+        retry=tenacity.retry_if_exception(
+            lambda e: isinstance(e, OSError) and not is_out_of_room(e)
+        ),
+        wait=tenacity.wait_exponential(FIRST_PAUSE_SECONDS)
+        + tenacity.wait_random(0, FIRST_PAUSE_SECONDS),
+        stop=tenacity.stop_after_attempt(attempts),
+        reraise=True,
+    )
