@@ -1,0 +1,21 @@
+"""``demo``."""
+
+from __future__ import annotations
+
+import click
+
+
+@click.command("demo")
+@click.argument("folder", default="crfdask-demo")
+def command(folder: str) -> None:
+    """Restore a sample picture on a local cluster.
+
+    It spoils a photograph with noise, gaps and blur, restores each into a Zarr store in FOLDER
+    (crfdask-demo by default), prints the PSNR, and writes a before/after picture.
+    """
+    from crfdask.cli import display
+    from crfdask.demo import run_demo
+
+    with display.Display() as news:
+        result = run_demo(folder, progress=news)
+    click.echo("\n".join(result.lines()))

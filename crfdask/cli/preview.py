@@ -1,0 +1,29 @@
+"""``preview``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from crfdask.cli import options
+
+
+@click.command("preview")
+@click.argument("image", metavar="IN")
+@click.argument("page", metavar="OUT.html")
+@options.sigma
+@click.option("--noise", metavar="FILE", help="A noise model from inspect --save-noise.")
+@options.image_choice
+@click.option("--overwrite", is_flag=True, help="Replace OUT.html if it exists.")
+def command(**given: Any) -> None:
+    """Compare presets and strengths on a few crops.
+
+    OUT.html is one page that needs no network. It has a before/after slider, what was removed,
+    plots of the noise, and the denoise command for each choice. IN may have any size.
+    """
+    from crfdask.cli import display
+    from crfdask.pages.preview import write_preview
+
+    with display.Display() as news:
+        news.say(f"Wrote {write_preview(**given, progress=news)}. Open it in a browser.")

@@ -1,0 +1,141 @@
+"""Find the few small parts of an image that tell most about its restoration."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from crfdask.formats import DamagedInput
+from crfdask.jobs.reader import Reader
+from crfdask.pages.display import Display, as_floats
+from crfdask.solver.tile import Tile
+from crfdask.tiling.sampling import Place, draw_sample
+
+_CELL = 4  # Means over cells of this side show the picture, and little of the noise.
+_MOST_STARTS = 9
+
+
+class Sampler:
+    """Reads the windows from which a run takes its noise, once, and remembers where they lie."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._seen: dict[str, tuple[Place, Tile]] = {}
+        self.sample = draw_sample(reader.source.shape, reader.kind, self.read)
+
+    def read(self, places: Sequence[Place]) -> list[Tile]:
+        """Return windows, from memory if they were read before."""
+        # Slices cannot be keys before Python 3.12.
+        new = [place for place in places if repr(place) not in self._seen]
+        for place, tile in zip(new, self._reader.read_salvaging(new), strict=True):
+            self._seen[repr(place)] = place, tile
+        return [self._seen[repr(place)][1] for place in places]
+
+    @property
+    def windows(self) -> list[tuple[Place, Tile]]:
+        """All that has been read."""
+        return list(self._seen.values())
+
+
+def read_floats(reader: Reader, place: Place, bands: Sequence[int]) -> np.ndarray:
+    """Return some bands of a window, with NaN where there is no signal or the file is damaged."""
+    try:
+        return as_floats(reader.read_salvaging([place])[0], bands, reader.kind.nodata)
+    except DamagedInput:
+        return np.full((len(bands), *(span.stop - span.start for span in place[1:])), np.nan)
+
+
+class Crop(NamedTuple):
+    """A part of an image, and why it was chosen."""
+
+    label: str
+    place: Place
+
+    @property
+    def where(self) -> str:
+        """The place in words."""
+        plane, rows, columns = self.place
+        words = f"rows {rows.start:,}–{rows.stop - 1:,}"
+        words += f", columns {columns.start:,}–{columns.stop - 1:,}"
+        return f"plane {', '.join(map(str, plane))}, {words}" if plane else words
+
+
+class Candidate(NamedTuple):
+    """A possible crop. ``valid`` is the share of it that holds signal which is not flat."""
+
+    place: Place
+    valid: float
+    detail: float
+
+
+def parts(place: Place, side: int) -> Iterator[tuple[Place, tuple[slice, slice]]]:
+    """Yield overlapping squares of a window: where each lies in the image, and in the window."""
+    spans = []
+    for span in (place.rows, place.columns):
+        room = max(span.stop - span.start - side, 0)
+        starts = np.linspace(0, room, min(-(-2 * room // side) + 1, _MOST_STARTS)).astype(int)
+        size = span.stop - span.start - room
+        spans.append([slice(int(start), int(start) + size) for start in starts])
+    for rows in spans[0]:
+        for columns in spans[1]:
+            moved = _moved(rows, place.rows.start), _moved(columns, place.columns.start)
+            yield Place(place.plane, *moved), (rows, columns)
+
+
+def _moved(span: slice, by: int) -> slice:
+    return slice(span.start + by, span.stop + by)
+
+
+def measure(place: Place, levels: np.ndarray) -> Candidate:
+    """Score a crop from its shown bands, stretched to 0..1."""
+    known = ~np.isnan(levels)
+    grey = np.nansum(levels, axis=0) / np.maximum(known.sum(axis=0), 1)
+    grey[~known.any(axis=0)] = np.nan
+    rows, columns = (size // _CELL for size in grey.shape)
+    cells = grey[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns, _CELL)
+    if not cells.size:
+        return Candidate(place, float(known.mean()), 0)
+    means = cells.mean(axis=(1, 3))
+    steps = np.concatenate([np.abs(np.diff(means, axis=axis)).ravel() for axis in (0, 1)])
+    detail = np.nansum(steps) / max(steps.size, 1)
+    valid = np.mean(np.ptp(cells, axis=(1, 3)) > 0)
+    return Candidate(place, float(valid), float(detail))
+
+
+def find_candidates(
+    windows: Sequence[tuple[Place, Tile]], display: Display, nodata: float | None, side: int
+) -> list[Candidate]:
+    """Score the squares of each window."""
+    candidates = []
+    for place, tile in windows:
+        levels = display.levels(as_floats(tile, display.bands, nodata))
+        candidates += [measure(part, levels[:, *inside]) for part, inside in parts(place, side)]
+    return candidates
+
+
+def choose_crops(candidates: Sequence[Candidate], count: int) -> list[Crop]:
+    """Choose detail that could be lost, a typical part, and a calm one where noise stands out."""
+    most = max(candidate.valid for candidate in candidates)
+    full = [candidate for candidate in candidates if candidate.valid >= 0.6 * most]
+    crops = [Crop("Most detail", max(candidates, key=lambda c: c.detail).place)]
+    for label, rank in (("Smooth area", 0.1), ("Typical area", 0.65))[: count - 1]:
+        if free := [c for c in full if is_apart(c.place, crops)]:
+            chosen = sorted(free, key=lambda c: c.detail)[int(rank * len(free))]
+            crops.append(Crop(label, chosen.place))
+    return crops
+
+
+def is_apart(place: Place, crops: Sequence[Crop]) -> bool:
+    """Tell whether a place shares at most a third of its area with each of some crops."""
+
+    def share(first: slice, second: slice) -> float:
+        common = min(first.stop, second.stop) - max(first.start, second.start)
+        return float(max(common, 0) / (first.stop - first.start))
+
+    return all(
+        other.plane != place.plane
+        or share(place.rows, other.rows) * share(place.columns, other.columns) <= 1 / 3
+        for _, other in crops
+    )

@@ -1,0 +1,67 @@
+"""The before/after panel that previews and reports share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from crfdask.pages.crops import Crop
+from crfdask.pages.display import Display, data_url, filled_pixels
+
+_LARGEST_VIEW = 576
+_LARGEST_ZOOM = 24
+
+
+def crop_options(crops: Sequence[Crop]) -> list[tuple[int, str]]:
+    """Return the value and the label of each crop's button."""
+    return [(number, f"{number}. {crop.label}") for number, crop in enumerate(crops, 1)]
+
+
+def crop_panel(
+    crop: Crop,
+    before: np.ndarray,
+    results: Mapping[str, np.ndarray],
+    display: Display,
+    limit: np.ndarray,
+) -> dict[str, Any]:
+    """Return what a page needs to show one crop.
+
+    Parameters
+    ----------
+    before, results
+        The shown bands as floats. Each result's key says which buttons select it.
+    limit
+        As `Display.residual_limit` returns it.
+    """
+    height, width = before.shape[1:]
+    # A whole multiple keeps all pixels the same size.
+    zoom = min(max(_LARGEST_VIEW // max(height, width), 1), _LARGEST_ZOOM)
+    return {
+        "label": crop.label,
+        "where": crop.where,
+        "size": {"width": zoom * width, "height": zoom * height},
+        "before": data_url(display.picture(before)),
+        "results": [
+            {
+                "condition": condition,
+                "after": data_url(display.picture(after)),
+                "residual": data_url(display.residual(before, after, limit)),
+                "words": _change_in_words(before, after),
+            }
+            for condition, after in results.items()
+        ],
+    }
+
+
+def _change_in_words(before: np.ndarray, after: np.ndarray) -> str:
+    change = before - after
+    change = change[~np.isnan(change)]
+    largest = np.abs(change).max(initial=0)
+    words = "No measured pixel changed here."
+    if largest:
+        size = largest * np.sqrt(np.mean((change / largest) ** 2))
+        words = f"RMS change {size:.3g}, mean {-change.mean():+.2g}."
+    filled = int(filled_pixels(before, after).sum())
+    return f"{words} Pixels filled: {filled:,}." if filled else words
