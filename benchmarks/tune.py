@@ -44,6 +44,7 @@ _OFFSETS = {
     "weight_power": (0.4, 0, 5),
     "weight_by_patch": (0.2, 0, 1),
     "weight_decay": (0.5, 0, 8),
+    "softness": (0.2, 0, 1),
     "taper": (0.4, 0, 4),
     "momentum": (0.06, -0.5, 0.9),
 }
@@ -92,7 +93,9 @@ def _cases(name: str, folder: Path) -> list[Case]:
         elif operation == "inpaint":
             kept = (0.3, 0.8, 0.5, 0.3, 0.15)[index % 5]
             sigma, missing = 0, random_missing(clean.shape, kept, seed)
-        cases.append(Case(clean, add_noise(source, sigma, seed), options | {"sigma": sigma}, missing))
+        cases.append(
+            Case(clean, add_noise(source, sigma, seed), options | {"sigma": sigma}, missing)
+        )
     return cases
 
 
@@ -142,7 +145,9 @@ def tune(name: str, folder: Path, rounds: int, columns: Sequence[str] | None = N
 def main() -> None:
     """Tune the tables named on the command line."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tables", nargs="+", choices=sorted(p.stem for p in tables.FOLDER.iterdir()))
+    parser.add_argument(
+        "tables", nargs="+", choices=sorted(p.stem for p in tables.FOLDER.iterdir())
+    )
     parser.add_argument("--images", type=Path, required=True, help="the folder of test files")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--columns", type=lambda text: text.split(","), help="tune only these")

@@ -23,6 +23,9 @@ from crfdask.kernels.simd import Matrix, fma, load, maximum, splat, sqrt, store,
 # Below this share of the trace, float32 cannot tell a ridge from rounding error.
 LEAST_RIDGE = 1e-6
 
+# Columns of ``Buffers.weights``, which has a row for each member. The last three are constant.
+WEIGHT, ENERGY, SHARE, ROOT_WEIGHT, RANK_WEIGHT = range(5)
+
 
 class Settings(NamedTuple):
     """What a stage asks of the kernels. `crfdask.Stage` explains the fields."""
@@ -37,6 +40,7 @@ class Settings(NamedTuple):
     weight_power: float
     weight_by_patch: float
     weight_decay: float
+    softness: float
     self_weight: float
     gamma_shape: float  # ν of the scale mixture; 0 for the Gaussian prior
 
@@ -58,31 +62,33 @@ class Buffers(NamedTuple):
 
 
 @kernel
-def column_means(patches: Matrix, count: int, pixels: int, means: Matrix, row: int) -> None:
-    """Average the first ``count`` patches into a row of ``means``."""
-    share = splat(1.0 / count)
+def column_means(patches: Matrix, count: int, pixels: int, buffers: Buffers, row: int) -> None:
+    """Put the weighted mean of a group's patches in a row of means."""
+    means, shares = buffers.means, buffers.weights
     for j in range(0, pixels, BLOCK):
         # Summing differences from the first patch keeps a flat group exactly flat.
         x0, x1 = load(patches, 0, j), load(patches, 0, j + 1)
         x2, x3 = load(patches, 0, j + 2), load(patches, 0, j + 3)
         s0 = s1 = s2 = s3 = splat(0.0)
         for i in range(1, count):
-            s0 += load(patches, i, j) - x0
-            s1 += load(patches, i, j + 1) - x1
-            s2 += load(patches, i, j + 2) - x2
-            s3 += load(patches, i, j + 3) - x3
-        store(means, row, j, fma(s0, share, x0))
-        store(means, row, j + 1, fma(s1, share, x1))
-        store(means, row, j + 2, fma(s2, share, x2))
-        store(means, row, j + 3, fma(s3, share, x3))
+            share = load(shares, i, SHARE)
+            s0 = fma(load(patches, i, j) - x0, share, s0)
+            s1 = fma(load(patches, i, j + 1) - x1, share, s1)
+            s2 = fma(load(patches, i, j + 2) - x2, share, s2)
+            s3 = fma(load(patches, i, j + 3) - x3, share, s3)
+        store(means, row, j, s0 + x0)
+        store(means, row, j + 1, s1 + x1)
+        store(means, row, j + 2, s2 + x2)
+        store(means, row, j + 3, s3 + x3)
 
 
 @kernel
-def subtract_mean(patches: Matrix, count: int, pixels: int, means: Matrix, row: int) -> None:
-    """Centre the patches on a row of ``means``, and clear the padding after their pixels."""
+def subtract_mean(patches: Matrix, count: int, pixels: int, buffers: Buffers, weigh: bool) -> None:
+    """Centre the patches on the first row of means, and clear the padding after their pixels."""
     for i in range(count):
+        scale = load(buffers.weights, i, ROOT_WEIGHT) if weigh else splat(1.0)
         for j in range(pixels):
-            store(patches, i, j, load(patches, i, j) - load(means, row, j))
+            store(patches, i, j, (load(patches, i, j) - load(buffers.means, 0, j)) * scale)
         for j in range(pixels, padded(pixels)):
             store(patches, i, j, 0.0)
 

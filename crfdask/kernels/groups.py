@@ -8,7 +8,12 @@ import numpy as np
 
 from crfdask.kernels.compiler import entry_point, kernel
 from crfdask.kernels.fit import (
+    ENERGY,
     LEAST_RIDGE,
+    RANK_WEIGHT,
+    ROOT_WEIGHT,
+    SHARE,
+    WEIGHT,
     Buffers,
     Settings,
     column_means,
@@ -24,13 +29,14 @@ from crfdask.kernels.simd import (
     any_below_one,
     fma,
     load,
+    matrix_of,
     maximum,
     rough_power,
     splat,
     store,
     store_lane,
 )
-from crfdask.kernels.update import ENERGY, WEIGHT, update_in_group_space, update_in_pixel_space
+from crfdask.kernels.update import update_in_group_space, update_in_pixel_space
 
 _ESTIMATE, _TARGET, _LEVEL = map(np.int64, range(3))  # Rows of ``Buffers.means``.
 
@@ -46,18 +52,18 @@ def centre_group(
     """Cut out and centre the estimate's patches A and the target's patches R. Return R."""
     patch, pixels, means = settings.patch, settings.patch**2, buffers.means
     gather_group(estimate, group, settings.group, patch, buffers.spread)
-    column_means(buffers.spread, settings.group, pixels, means, _ESTIMATE)
-    subtract_mean(buffers.spread, settings.group, pixels, means, _ESTIMATE)
+    column_means(buffers.spread, settings.group, pixels, buffers, _ESTIMATE)
+    subtract_mean(buffers.spread, settings.group, pixels, buffers, np.bool_(True))
     if settings.target_is_estimate:
         return buffers.spread
     count = settings.group if settings.recentre else settings.keep
     gather_group(target, group, count, patch, buffers.residual)
     if settings.recentre:
-        column_means(buffers.residual, count, pixels, means, _TARGET)
+        column_means(buffers.residual, count, pixels, buffers, _TARGET)
         for j in range(pixels):
             mean = load(means, _ESTIMATE, j)
             store(means, _ESTIMATE, j, fma(load(means, _TARGET, j) - mean, settings.recentre, mean))
-    subtract_mean(buffers.residual, settings.keep, pixels, means, _ESTIMATE)
+    subtract_mean(buffers.residual, settings.keep, pixels, buffers, np.bool_(False))
     return buffers.residual
 
 
@@ -70,9 +76,7 @@ def weigh_patches(settings: Settings, buffers: Buffers, rank: Any) -> None:
         if settings.weight_by_patch:
             own = fma(load(weights, i, ENERGY) - rank, settings.weight_by_patch, rank)
             weight = rough_power(maximum(own, 0.0) + 1.0, -settings.weight_power)
-        store(
-            weights, i, WEIGHT, weight * (1.0 / (1.0 + settings.weight_decay * i / settings.group))
-        )
+        store(weights, i, WEIGHT, weight * load(weights, i, RANK_WEIGHT))
 
 
 @kernel
@@ -150,11 +154,19 @@ class Workspace:
         side = max(pixels if settings.pixel_space else 0, rows)
         self._arena = Arena()
         matrix = self._arena.matrix
+        weights = self._arena.array(rows, 5)
+        member = np.arange(settings.group)[:, None]
+        fit = 1 - settings.softness * (member + 0.5) / settings.group
+        weights[: settings.group, SHARE] = fit / fit.sum()
+        weights[: settings.group, ROOT_WEIGHT] = np.sqrt(fit / fit.mean())
+        fade = 1 - settings.softness * (member + 0.5) / settings.keep
+        decay = 1 + settings.weight_decay * member / settings.group
+        weights[: settings.group, RANK_WEIGHT] = fade / decay
         self.buffers = Buffers(
             *(matrix(rows, pixels) for _ in range(5)),
             *(matrix(side, side) for _ in range(4)),
             means=matrix(3, pixels),
-            weights=matrix(rows, 2),
+            weights=matrix_of(weights),
         )
         runs = -(-pixels // RUN)
         self.staging = np.zeros((LANES, settings.keep | 1, runs * RUN), np.float32)

@@ -66,8 +66,12 @@ class Arena:
 
     def matrix(self, rows: int, columns: int) -> Matrix:
         """Return a matrix of at least this size."""
-        array = self.array(rows, columns)
-        return Matrix(array.ctypes.data, array.strides[0], array.strides[1])
+        return matrix_of(self.array(rows, columns))
+
+
+def matrix_of(array: np.ndarray) -> Matrix:
+    """Return a view of an array from an `Arena`."""
+    return Matrix(array.ctypes.data, array.strides[0], array.strides[1])
 
 
 def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:

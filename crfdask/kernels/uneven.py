@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 
 from crfdask.kernels.compiler import entry_point, kernel
-from crfdask.kernels.fit import LEAST_RIDGE, Buffers, Settings, factor_gram, form_gram, map_scale
+from crfdask.kernels.fit import (
+    ENERGY,
+    LEAST_RIDGE,
+    Buffers,
+    Settings,
+    factor_gram,
+    form_gram,
+    map_scale,
+)
 from crfdask.kernels.groups import centre_group, weigh_patches
 from crfdask.kernels.linalg import (
     LOWER_FACTOR,
@@ -24,7 +32,6 @@ from crfdask.kernels.linalg import (
 )
 from crfdask.kernels.patches import gather_group, scatter_group
 from crfdask.kernels.simd import LANES, Matrix, fma, load, maximum, splat, store, transposed
-from crfdask.kernels.update import ENERGY
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from crfdask.kernels.compiler import kernel
-from crfdask.kernels.fit import Buffers, Settings, map_scale
+from crfdask.kernels.fit import ENERGY, Buffers, Settings, map_scale
 from crfdask.kernels.linalg import (
     FULL,
     LOWER_FACTOR,
@@ -22,9 +22,6 @@ from crfdask.kernels.linalg import (
     padded,
 )
 from crfdask.kernels.simd import Matrix, fma, load, maximum, splat, store, transposed
-
-# Columns of ``Buffers.weights``.
-WEIGHT, ENERGY = 0, 1
 
 
 @kernel

@@ -14,33 +14,29 @@ def _opened(mask: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     return ndimage.maximum_filter(fits, size, mode="constant", origin=[n % 2 - 1 for n in size])
 
 
-def wide_holes(unknown: np.ndarray, max_gap: int) -> np.ndarray:
-    """Return the unknown pixels in holes that are wider than ``max_gap`` in both directions."""
-    if min(unknown.shape) <= max_gap:
-        return np.zeros_like(unknown)
-    return _opened(unknown, (max_gap + 1, max_gap + 1))
-
-
-def collar_length(max_gap: int) -> int:
-    """Return how far a collar must run along the image's edge to count as one."""
-    return 2 * max_gap
-
-
 def too_far_to_fill(unknown: np.ndarray, max_gap: int, has_collar: bool) -> np.ndarray:
-    """Return the unknown pixels of a plane that lie in wide holes or in a collar.
+    """Return the pixels of a plane in holes that are wider than ``max_gap`` both ways.
 
-    A collar thins to nothing where the scene nears the image's edge, and there it looks like a
-    dead row. So a thin run along the edge counts as collar only in an image known to have one.
+    A collar is such a hole that goes on beyond the image's edge. Where it thins it looks like a
+    dead row, so only in an image known to have a collar does the outside count as unknown.
     """
-    left = wide_holes(unknown, max_gap)
-    least_depth = 1 if has_collar else max_gap // 4 + 1
-    for turns in range(4):
-        rim = np.rot90(unknown, turns)[:max_gap]
-        from_edge = np.logical_and.accumulate(rim, axis=0)
-        runs = _opened(from_edge, (1, collar_length(max_gap)))
-        if len(runs) >= least_depth:
-            np.rot90(left, turns)[:max_gap] |= runs & runs[least_depth - 1]
-    return left
+    side = max_gap + 1
+    if min(unknown.shape) < side:
+        return np.zeros_like(unknown)
+    if not has_collar:
+        return _opened(unknown, (side, side))
+    framed = np.pad(unknown, side, constant_values=True)
+    return _opened(framed, (side, side))[side:-side, side:-side]
+
+
+def shows_collar(unknown: np.ndarray, max_gap: int) -> bool:
+    """Tell whether a piece of the image has a strip along its edge too thick to be a stripe."""
+    depth, length = max_gap // 3 + 1, max_gap + 1
+    rims = (np.rot90(unknown, turns)[:depth] for turns in range(4))
+    return any(
+        len(rim) == depth and length <= rim.shape[1] and _opened(rim, (depth, length)).any()
+        for rim in rims
+    )
 
 
 def gap_depths(unknown: np.ndarray, fillable: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import ndimage
 from crfdask.kernels.images import extrapolate, put_back
 from crfdask.solver.canvas import Canvas, Region
 from crfdask.solver.filling import smooth_fill, smooth_fill_reach
-from crfdask.solver.gaps import collar_length, gap_depths, too_far_to_fill, wide_holes
+from crfdask.solver.gaps import gap_depths, shows_collar, too_far_to_fill
 from crfdask.solver.loop import Target, solve
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.plain import stored
@@ -47,8 +47,7 @@ class Inpainting:
         depths, has_collar = [np.empty(0)], False
         for tile in sample:
             for missing, unknown in zip(*_distinct_masks(tile, kind.nodata), strict=True):
-                wide = wide_holes(unknown, request.max_gap)
-                has_collar |= any(np.rot90(wide, turns)[0].any() for turns in range(4))
+                has_collar |= shows_collar(unknown, request.max_gap)
                 left = too_far_to_fill(unknown, request.max_gap, has_collar)
                 depths.append(gap_depths(unknown, missing & ~left))
         found = np.concatenate(depths)
@@ -71,13 +70,13 @@ class Inpainting:
     @property
     def exact_halo(self) -> int:
         """The halo with which a tile equals the whole image bit for bit."""
-        start = max(smooth_fill_reach(self._levels), collar_length(self.max_gap))
+        start = max(smooth_fill_reach(self._levels), self.max_gap)
         return self.schedule.reach + self.schedule.largest_patch + start
 
     @property
     def default_halo(self) -> int:
         """Enough for every tile to agree on which pixels to fill, and to hide the seams."""
-        return max(LONGEST_DEFAULT_HALO, collar_length(self.max_gap))
+        return max(LONGEST_DEFAULT_HALO, 2 * self.max_gap)
 
     @property
     def _levels(self) -> int:

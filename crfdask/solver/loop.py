@@ -105,7 +105,10 @@ class _StageWork:
     ) -> None:
         self._stage, self._estimate, self._target = stage, estimate, target
         self._total, self._weight = sums
-        keep, same = int(stage.keep or stage.group), target.planes is estimate
+        keep, same = (
+            int(stage.keep or stage.group),
+            target.planes is estimate and not stage.softness,
+        )
         uneven = target.pixel_variance is not None
         self._settings = Settings(
             patch=int(stage.patch),
@@ -118,6 +121,7 @@ class _StageWork:
             weight_power=float(stage.weight_power),
             weight_by_patch=float(stage.weight_by_patch),
             weight_decay=float(stage.weight_decay),
+            softness=float(stage.softness),
             self_weight=float(stage.self_weight),
             gamma_shape=float(stage.gamma_shape) if prior == "gsm" else 0.0,
         )

@@ -47,6 +47,9 @@ class Stage:
         The share of the patch's own Mahalanobis energy in that rank.
     weight_decay : float
         The last patch of a group weighs ``1 + weight_decay`` times less than the first.
+    softness : float
+        From 0 to 1: how far a patch's weight falls, in the fit and in the average, towards the
+        end of its group. At 1 a patch enters or leaves a group with no jump in the result.
     taper : float
         β of the Kaiser window on each patch when aggregating; 0 is flat.
     gamma_shape : float
@@ -79,6 +82,7 @@ class Stage:
     weight_power: float = 1.0
     weight_by_patch: float = 0.0
     weight_decay: float = 0.0
+    softness: float = 0.0
     taper: float = 0.0
     gamma_shape: float = 10.0
     rematch: bool = True
@@ -101,6 +105,8 @@ class Stage:
                 isinstance(value, Integral) and low <= int(value) <= high
             ):
                 raise InputError(f"Stage.{name} must be a whole number from {low} to {high}.")
+        if not 0 <= self.softness <= 1:
+            raise InputError("Stage.softness must lie between 0 and 1.")
         if self.window % 8:
             raise InputError(f"Stage.window must be a multiple of 8, not {self.window}.")
         for name in ("variance", "gamma_shape", "gap_variance", "self_weight", "pull"):
