@@ -16,6 +16,7 @@ _TURNS = {
     7: (True, True, True),
     8: (False, True, True),
 }
+_YCBCR_TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,3 +97,10 @@ def simplest_palette(colors: np.ndarray) -> np.ndarray:
     if len(colors) == 4 and (colors[3] == 255).all():
         colors = colors[:3]
     return colors[2:] if (colors[:3] == colors[0]).all() else colors
+
+
+def ycbcr_to_rgb(samples: np.ndarray) -> None:
+    """Convert unsigned (..., 3) samples from JPEG's luma and chroma, in place."""
+    peak = np.iinfo(samples.dtype).max
+    centred = samples - np.array([0.0, peak // 2 + 1, peak // 2 + 1])
+    samples[...] = np.clip(np.rint(centred @ _YCBCR_TO_RGB.T), 0, peak)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import json
 import struct
 from typing import Any
 
@@ -139,17 +140,17 @@ def _cf_group(
     prefix = f"{name}/" if name else ""
     scalar = SmallArray(f"{prefix}spatial_ref", np.array(0, np.int32), zarr_format)
     documents = scalar.documents([], _spatial_ref(metadata))
-    for dimension, (values, described) in _coordinates(layout).items():
+    for dimension, (values, labels) in _coordinates(layout).items():
         coordinate = SmallArray(prefix + dimension, values, zarr_format)
-        documents |= coordinate.documents([dimension], described)
+        documents |= coordinate.documents([dimension], labels)
     for layer in layers:
-        described = {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
+        described: dict[str, Any] = {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
         if metadata.crs:
-            described["_CRS"] = {"wkt": metadata.crs}  # type: ignore[assignment]
+            described["_CRS"] = {"wkt": metadata.crs}
         if layer == "image":
             described |= _cf_bands(layout)
         else:
-            described |= {"flag_values": [0, 1], "flag_meanings": _LAYER_MEANINGS[layer]}  # type: ignore[dict-item]
+            described |= {"flag_values": [0, 1], "flag_meanings": _LAYER_MEANINGS[layer]}
         dimensions = [*layout.dimensions, "y", "x"]
         if layout.layers[layer] != layout.layers["image"]:
             dimensions[-3] = "mask_band"
@@ -203,11 +204,11 @@ def _spatial_ref(metadata: Metadata) -> dict[str, Any]:
             }
             for point in metadata.gcps
         ]
-        described["gcps"] = {"type": "FeatureCollection", "features": features}
+        described["gcps"] = json.dumps({"type": "FeatureCollection", "features": features})
     if metadata.rpcs:
         from rasterio.rpc import RPC
 
-        described["rpcs"] = RPC.from_gdal(metadata.rpcs).to_dict()
+        described["rpcs"] = json.dumps(RPC.from_gdal(metadata.rpcs).to_dict())
     return described
 
 

@@ -101,7 +101,7 @@ def write_tiff(raster: Raster, path: Path, *, ome: bool) -> None:
         extra[-1] = 1 if metadata.alpha == "premultiplied" else 2
     common: dict[str, Any] = {"tile": tile, "compression": "zlib", "compressionargs": {"level": 3}}
     common |= {"maxworkers": 1, "buffersize": _BUFFER_BYTES, "metadata": None}
-    image = common | {
+    image: dict[str, Any] = common | {
         "dtype": raster.dtype,
         "photometric": _PHOTOMETRIC[metadata.color],
         "planarconfig": "contig" if pages.samples > 1 else None,
@@ -109,12 +109,13 @@ def write_tiff(raster: Raster, path: Path, *, ome: bool) -> None:
         "predictor": raster.dtype.kind in "iu" and raster.dtype.itemsize < 8,
         "iccprofile": metadata.icc,
     }
-    first = {
+    first: dict[str, Any] = {
         "description": ome_xml(raster).encode() if ome else _description(raster, pages),
         "software": f"crfdask {__version__}",
         "extratags": _tags(raster, pages),
         "subifds": levels - 1 or None,
     }
+    smaller: dict[str, Any] = {"subfiletype": 1, "software": False}
     with tifffile.TiffWriter(path, bigtiff=is_big, ome=False) as writer:
         for level in range(levels):
             writer.write(
@@ -122,7 +123,7 @@ def write_tiff(raster: Raster, path: Path, *, ome: bool) -> None:
                 shape=pages.shape(layout.size(level)),
                 **image,
                 **_resolution(raster, level),
-                **({"subfiletype": 1, "software": False} if level else first),
+                **(smaller if level else first),
             )
         if raster.has_mask and not ome:
             tiles = (
@@ -207,8 +208,8 @@ def ome_xml(raster: Raster) -> str:
         described["Channel"] = {key: values for key, values in channel.items() if values}
     size = raster.layout.size(0)
     # A name made from the record, not by chance, keeps the file the same from run to run.
-    name = uuid.uuid5(uuid.NAMESPACE_OID, json.dumps([raster.stamp(), size], sort_keys=True))
-    xml = tifffile.OmeXml(Creator=f"crfdask {__version__}", UUID=str(name))
+    identity = uuid.uuid5(uuid.NAMESPACE_OID, json.dumps([raster.stamp(), size], sort_keys=True))
+    xml = tifffile.OmeXml(Creator=f"crfdask {__version__}", UUID=str(identity))
     stored = (math.prod(pages.lead), 1, 1, *size, pages.samples)
     try:
         xml.addimage(raster.dtype, pages.shape(size), stored, axes=pages.axes, **described)

@@ -6,6 +6,7 @@ rasterio takes long to import, so that waits until a file needs it.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
 import math
 import re
@@ -38,13 +39,14 @@ _DRIVERS = {
 _OPTIONS = {
     "GDAL_CACHEMAX": 64 << 20,
     "GDAL_NUM_THREADS": "1",
-    "GDAL_JPEG_TO_RGB": "NO",
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "YES",
     "GDAL_ALLOW_LARGE_LIBJPEG_MEM_ALLOC": "YES",
     "JPEGMEM": "1500M",
 }
 # What describes the input's own pixels or layout would be false of the output.
-_STALE_TAG = re.compile(rf"STATISTICS_|TIFFTAG_|OVR_RESAMPLING|EXIF_|{RECORD_KEY}$")
+_STALE_TAG = re.compile(
+    rf"STATISTICS_|TIFFTAG_|OVR_RESAMPLING|OVERVIEW_RESAMPLING|EXIF_|{RECORD_KEY}$"
+)
 _WIDEST_BLOCK = 8192
 
 
@@ -77,8 +79,13 @@ def reporting(path: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def dataset(path: str, driver: str, offset: int | None = None) -> Iterator[Any]:
-    """Open a file, or the page of a TIFF at `offset`. A URL is read through fsspec."""
+def dataset(
+    path: str, driver: str, offset: int | None = None, *, has_sidecars: bool = False
+) -> Iterator[Any]:
+    """Open a file, or the page of a local TIFF at `offset`.
+
+    A URL is read through fsspec, and GDAL looks beside it only if it `has_sidecars`.
+    """
     import rasterio
 
     if not location.is_remote(path):
@@ -91,7 +98,7 @@ def dataset(path: str, driver: str, offset: int | None = None) -> Iterator[Any]:
     files = RemoteFiles(path)
     try:
         with (
-            environment(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
+            environment(GDAL_DISABLE_READDIR_ON_OPEN="TRUE" if has_sidecars else "EMPTY_DIR"),
             reporting(path),
             rasterio.open(files.name, driver=driver, opener=files) as opened,
         ):
@@ -128,15 +135,21 @@ def with_sidecars(source: Source) -> Source:
     if not source.metadata.is_georeferenced:
         return source
     # The transform refers to the pixels as they are stored.
-    looks = Appearance(**vars(source.appearance) | {"orientation": 1})
+    looks = dataclasses.replace(source.appearance, orientation=1)
+    if looks.transparent is not None and source.metadata.nodata is not None:
+        # That is how GDAL writes nodata into a PNG.
+        looks = dataclasses.replace(looks, transparent=None)
+        source = source.replace(metadata=source.metadata.replace(alpha=None))
     is_map = looks.palette is not None and len(looks.palette) > 2
     return source.replace(appearance=looks, content="classes" if is_map else source.content)
 
 
 def with_metadata(source: Source, driver: str, offset: int | None = None) -> Source:
     """Add what GDAL knows about a file whose pixels another reader decodes."""
-    with dataset(source.path, driver, offset) as opened:
-        alpha = source.alpha_band % opened.count if source.has_alpha else None
+    beside = sidecars(source.path)
+    with dataset(source.path, driver, offset, has_sidecars=bool(beside)) as opened:
+        is_stored = source.appearance.bands(1) == 1
+        alpha = source.alpha_band % opened.count if source.has_alpha and is_stored else None
         if alpha is None and driver == "GTiff" and (alpha := _alpha_band(opened)) is not None:
             # GDAL presents CMYK as RGBA.
             if source.metadata.color == "cmyk" or opened.count != source.shape[-3]:
@@ -146,7 +159,7 @@ def with_metadata(source: Source, driver: str, offset: int | None = None) -> Sou
                 source = source.replace(metadata=metadata, alpha_band=alpha)
         metadata = _metadata(opened, source.metadata, alpha)
         content = "classes" if _is_thematic(opened) else source.content
-    source.reader.files += sidecars(source.path)
+    source.reader.files += beside
     return source.replace(metadata=metadata, content=content)
 
 
@@ -167,9 +180,13 @@ def open_gdal(path: str, series: int | str | None, driver: str | None = None) ->
             "to TIFF, OME-TIFF, Zarr, PNG, JPEG, JPEG 2000 or NPY, or wrap it in a VRT."
         )
     choose_series(path, [""], series)
-    with dataset(path, driver) as opened:
+    with dataset(path, driver, has_sidecars=driver != "VRT" and bool(sidecars(path))) as opened:
         alpha = _alpha_band(opened)
         metadata = _metadata(opened, Metadata(alpha=None if alpha is None else "straight"), alpha)
+        is_unnamed = {role.name for role in opened.colorinterp} <= {"gray", "undefined"}
+        if driver != "VRT" and opened.count == 3 and is_unnamed and not metadata.is_georeferenced:
+            # A bare JPEG 2000 stream, or one with a profile, does not name its colours.
+            metadata = metadata.replace(color="rgb")
         axes = "YX" if opened.count == 1 else "YXS" if metadata.color == "rgb" else "CYX"
         source = Source(GdalReader(path, opened, axes), axes, metadata)
         source = source.replace(alpha_band=-1 if alpha is None else alpha)
@@ -245,7 +262,7 @@ def _metadata(opened: Any, known: Metadata, alpha: int | None) -> Metadata:
         crs=_wkt(opened.crs),
         transform=None if opened.transform.is_identity else list(opened.transform)[:6],
         gcps=[point.asdict() for point in points],
-        gcp_crs=_wkt(points_crs),
+        gcp_crs=_wkt(points_crs) if points else None,
         rpcs=opened.tags(ns="RPC"),
         tags=known.tags | fresh(opened.tags()),
     )

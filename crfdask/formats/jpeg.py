@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from crfdask.formats import gdal, location
-from crfdask.formats.appearance import Appearance
+from crfdask.formats.appearance import Appearance, ycbcr_to_rgb
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.reader import check_piece, damaged
 from crfdask.formats.sequential import STRIP_BYTES, SequentialReader
@@ -56,14 +56,19 @@ class _JpegReader(SequentialReader):
                 copy.flush()
                 path = copy.name
             # GDAL's settings belong to a thread, and another may take the next strip.
-            with gdal.environment(), gdal.reporting(self.path):
+            is_cmyk = self.shape[2:] == (4,)
+            with gdal.environment(GDAL_JPEG_TO_RGB=not is_cmyk), gdal.reporting(self.path):
                 opened = rasterio.open(Path(path), driver="JPEG")
             stack.callback(opened.close)
             for top in range(0, height, step):
                 with gdal.environment(), gdal.reporting(self.path):
                     strip = opened.read(window=((top, min(top + step, height)), (0, width)))
+                strip = np.moveaxis(strip, 0, -1)
+                if is_cmyk and opened.colorinterp[0].name == "Y":
+                    ycbcr_to_rgb(strip[..., :3])
+                    strip[..., :3] = ~strip[..., :3]
                 # Inks are stored as their negative.
-                yield np.moveaxis(~strip if len(strip) == 4 else strip, 0, -1)
+                yield ~strip if is_cmyk else strip
 
 
 def _has_end(file: IO[bytes], size: int) -> bool:
@@ -147,9 +152,6 @@ def open_jpeg2000(path: str, size: int, series: int | str | None) -> Source:
                 per_meter = [fields[i] / fields[i + 1] * 10.0 ** fields[4 + i // 2] for i in (2, 0)]
                 found.setdefault("dpi", [count * 0.0254 for count in per_meter])
     source = gdal.open_gdal(path, series, "JP2OpenJPEG")
-    # GDAL names no colours when a profile stands in for the colour space.
-    if "icc" in found and found["icc"][16:20] == b"RGB " and source.shape[-3] == 3:
-        found["color"] = "rgb"
     return source.replace(metadata=source.metadata.replace(**found))
 
 

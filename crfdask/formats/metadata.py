@@ -116,7 +116,7 @@ class Metadata:
 
     def micrometers(self, axis: str) -> float | None:
         """Return the step along an axis in micrometres, if it is known as a length."""
-        step, unit = self.spacing.get(axis, (None, None))
+        step, unit = self.spacing.get(axis, [0.0, None])
         return step * _MICROMETERS[unit] if unit in _MICROMETERS else None
 
     def pixels_per_inch(self) -> list[float] | None:
@@ -174,6 +174,10 @@ def with_stamp(metadata: Metadata, stamped: Any, name: str) -> Metadata:
     check_version(stamped, name)
     kept, blank = Metadata.from_json(stamped.get("metadata", {})), Metadata()
     native = {k: v for k, v in vars(metadata).items() if v != getattr(blank, k)}
+    # A TIFF's resolution tags hold the pixel size too, but only along x and y, and rounded.
+    stated = [(kept.micrometers(axis), metadata.micrometers(axis)) for axis in "XY"]
+    if all(old and new and math.isclose(old, new, rel_tol=1e-6) for old, new in stated):
+        native["spacing"] = metadata.spacing | kept.spacing
     return kept.replace(**native | {"history": [*kept.history, stamped.get("record", {})]})
 
 

@@ -106,6 +106,10 @@ class Reader:
         """Return where there is no data, with the axes of `read` and `mask_bands` bands."""
         raise NotImplementedError
 
+    def overviews(self) -> list[Reader]:
+        """Return the smaller copies of the array that the file holds."""
+        return []
+
     def scan(self, key: Key, axis: int, step: int) -> Iterator[np.ndarray]:
         """Yield a whole plane in strips of `step` along `axis`, the cheapest way there is."""
         for start in range(0, self.shape[axis], step):

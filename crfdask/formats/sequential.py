@@ -116,7 +116,7 @@ class SequentialReader(Reader):
 
     def read(self, key: Key) -> np.ndarray:
         spool = self.handle(lambda: Spool(self._checked, self.shape[1:], self.dtype))
-        return spool.read(*key[:2])[(..., *key[2:])]
+        return spool.read(*key[:2])[:, :, *key[2:]]
 
     def scan(self, key: Key, axis: int, step: int) -> Iterator[np.ndarray]:
         if axis != 0:

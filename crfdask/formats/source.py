@@ -177,6 +177,17 @@ class Source:
             masked = alpha == 0 if masked is None else masked | (alpha == 0)
         return Window(np.ascontiguousarray(pixels), masked, alpha)
 
+    def reduced(self, side: int) -> Source | None:
+        """Return the file's smallest overview whose longer side is at least `side`, if any.
+
+        It is for display: its metadata is still that of the full resolution.
+        """
+        levels = [self.replace(reader=reader) for reader in self.reader.overviews()]
+        levels = [
+            s for s in levels if s.shape[:-2] == self.shape[:-2] and max(s.shape[-2:]) >= side
+        ]
+        return min(levels, key=lambda level: level.shape[-1], default=None)
+
     def stage(self, folder: str) -> Source:
         """Decode the file once into `folder`, and return the same image with fast windows.
 

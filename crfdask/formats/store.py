@@ -298,5 +298,13 @@ class _StoreReader(Reader):
         array = self.layout.array(self.path, self.layer, self.level)
         units = (1,) * (len(array.shape) - 2) + array.unit
         return fingerprint_chunks(
-            self.path, array.shape, units, lambda at: array.key(at[:-2], *at[-2:]), [MANIFEST]
+            location.join(self.path, array.name),
+            array.shape,
+            units,
+            lambda at: array.key(at[:-2], *at[-2:]).removeprefix(f"{array.name}/"),
+            [".zarray" if array.zarr_format == 2 else "zarr.json"],
         )
+
+    def overviews(self) -> list[Reader]:
+        levels = range(self.level + 1, self.layout.levels)
+        return [_StoreReader(self.path, self.layout, self.layer, n, self.axes) for n in levels]

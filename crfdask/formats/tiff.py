@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from crfdask.errors import InputError
 from crfdask.formats import gdal, location
 from crfdask.formats.appearance import Appearance, simplest_palette
 from crfdask.formats.axes import UNNAMED, guess_axes
@@ -19,8 +20,12 @@ from crfdask.formats.streams import TIFF_STREAMS
 from crfdask.formats.tiff_metadata import read_metadata, read_stamp
 from crfdask.formats.tiff_reader import OpenTiff, TiffReader, complaints, is_streamed, segment_shape
 
-_NAMES = {"svs": "SVS", "ndpi": "NDPI", "ome": "OME-TIFF", "imagej": "ImageJ TIFF"} | {
-    "mmstack": "Micro-Manager TIFF"
+_NAMES = {
+    "svs": "SVS",
+    "ndpi": "NDPI",
+    "ome": "OME-TIFF",
+    "imagej": "ImageJ TIFF",
+    "mmstack": "Micro-Manager TIFF",
 }
 _SLIDES = ("svs", "ndpi", "scn", "bif", "qpi", "philips")
 _SIDE_PICTURE = re.compile(r"(label|macro|thumbnail|map|overview|probability)( image)?", re.I)
@@ -68,8 +73,14 @@ def _open(opened: OpenTiff, series: int | str | None, messages: list[str]) -> So
         source = gdal.with_metadata(source, "GTiff", header.offset if header.index else None)
     source = _with_mask(source, reader, file)
     reader.fill = usable_nodata(source.metadata.nodata, reader.dtype) or 0
-    if _needs_gdal(source, file, header) and reader.shape == header.shape:
-        source = gdal.with_pixels(source, "GTiff", header.offset if header.index else None)
+    if _needs_gdal(source, file, header):
+        if reader.shape == header.shape and not (header.index and location.is_remote(path)):
+            source = gdal.with_pixels(source, "GTiff", header.offset if header.index else None)
+        elif header.compression not in tifffile.TIFF.DECOMPRESSORS:
+            raise InputError(
+                f"{location.redact(path)} has TIFF compression {header.compression}, which cannot "
+                "be decoded. Save it with deflate or LZW."
+            )
     metadata = with_stamp(source.metadata, read_stamp(header), location.redact(path))
     is_scientific = file.is_ome or file.is_imagej or file.is_lsm or file.is_micromanager
     return _with_appearance(source.replace(metadata=metadata), header, is_scientific)
@@ -101,7 +112,8 @@ def _check_headers(path: str, file: Any, messages: list[str]) -> None:
     planes = (file.imagej_metadata or {}).get("images", 1)
     size = file.pages.first.nbytes
     is_one_run = pages == 1 and file.pages.first.is_final
-    if is_one_run and isinstance(planes, int) and 2 * size < file.filehandle.size < planes * size:
+    present = file.filehandle.size - file.pages.first.dataoffsets[0]
+    if is_one_run and isinstance(planes, int) and 2 * size <= present < planes * size:
         raise damaged(path, f"it is truncated, and does not hold the {planes} planes it claims")
 
 
@@ -136,16 +148,24 @@ def _check_pages(reader: TiffReader, series: Any) -> None:
                 continue
             reason = "some of its planes are missing, or lie in files that are not beside it"
             raise damaged(reader.path, reason)
-        end = max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)), default=0)
-        if page.keyframe.is_final and len(page.dataoffsets) == 1:
-            end = page.dataoffsets[0] + page.keyframe.nbytes
-        ends[page.parent] = max(end, ends.get(page.parent, 0))
+        ends[page.parent] = max(_end(page), ends.get(page.parent, 0))
+    # The pyramid often comes last, so that is where a cut shows.
+    for level in series.levels[1:]:
+        if (page := level[len(level) - 1]) is not None:
+            ends[page.parent] = max(_end(page), ends.get(page.parent, 0))
     for file, end in ends.items():
         path = reader.path if file is series.parent else file.filehandle.path
         if end > file.filehandle.size:
             raise damaged(path, f"it is truncated, with {file.filehandle.size:,} of {end:,} bytes")
         if path not in reader.files:
             reader.files.append(path)
+
+
+def _end(page: Any) -> int:
+    # Old scanners give a wrong length for their one uncompressed strip.
+    if page.keyframe.is_final and len(page.dataoffsets) == 1:
+        return page.dataoffsets[0] + page.keyframe.nbytes
+    return max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)), default=0)
 
 
 def _axes(reader: TiffReader) -> str:

@@ -17,6 +17,7 @@ import numpy as np
 import tifffile
 
 from crfdask.formats import location
+from crfdask.formats.appearance import ycbcr_to_rgb
 from crfdask.formats.npy import read_raw
 from crfdask.formats.reader import (
     WHOLE_BYTES,
@@ -33,7 +34,6 @@ from crfdask.formats.streams import TIFF_STREAMS
 
 # With wider strips than this, the tiles of a job would decode each strip many times over.
 _WIDEST_STRIP = 8192
-_YCBCR_TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 
 
 @contextlib.contextmanager
@@ -78,10 +78,10 @@ class OpenTiff:
             self.file = tifffile.TiffFile(path)
         self.close = weakref.finalize(self, self.file.close)
 
-    def page(self, series: int, number: int) -> Page | None:
-        """Return one page of a series, or None if the file lacks it."""
+    def page(self, series: int, level: int, number: int) -> Page | None:
+        """Return one page of one level of a series, or None if the file lacks it."""
         with self.lock, complaints():
-            page = self.file.series[series][number]
+            page = self.file.series[series].levels[level][number]
             if page is None:
                 return None
             path = self.path if page.parent is self.file else page.parent.filehandle.path
@@ -118,6 +118,7 @@ class TiffReader(Reader):
         The reader of the file's transparency mask.
     """
 
+    level = 0
     fill: float = 0
     mask: TiffReader | None = None
 
@@ -148,7 +149,7 @@ class TiffReader(Reader):
 
     def _page(self, index: tuple[int, ...]) -> Page | None:
         number = np.ravel_multi_index(index, [self.shape[a] for a in self._outer]) if index else 0
-        return self.handle(lambda: OpenTiff(self.path)).page(self.number, int(number))
+        return self.handle(lambda: OpenTiff(self.path)).page(self.number, self.level, int(number))
 
     def read(self, key: Key) -> np.ndarray:
         with decoding(self.path):
@@ -160,10 +161,24 @@ class TiffReader(Reader):
             for index, place in indices(outer) if all(extent(key)) else ():
                 self._read_page(index, inner, out[place])
                 if self.is_ycbcr:
-                    _to_rgb(out[place])
+                    page = out[place]
+                    ycbcr_to_rgb(
+                        (page if page.shape[-1] > 1 else np.moveaxis(page, 0, -1))[..., :3]
+                    )
             return (
                 out.reshape(extent(key)) if all(extent(key)) else np.empty(extent(key), self.dtype)
             )
+
+    def overviews(self) -> list[Reader]:
+        opened = self.handle(lambda: OpenTiff(self.path))
+        with opened.lock, complaints(), decoding(self.path):
+            readers = [
+                TiffReader(self.path, self.number, series, self.format, self.is_ycbcr)
+                for series in opened.file.series[self.number].levels
+            ]
+        for level, reader in enumerate(readers):
+            reader.level, reader.fill = level, self.fill
+        return [reader for reader in readers[self.level + 1 :] if reader.axes == self.axes]
 
     def read_mask(self, key: Key) -> np.ndarray:
         assert self.mask is not None
@@ -255,11 +270,3 @@ class TiffReader(Reader):
 def _is_one_run(page: Page) -> bool:
     ends = np.add(page.offsets, page.lengths)
     return bool(all(page.lengths) and np.array_equal(ends[:-1], page.offsets[1:]))
-
-
-def _to_rgb(page: np.ndarray) -> None:
-    """Convert the first three samples of a page from YCbCr, in place."""
-    samples = (page if page.shape[-1] > 1 else np.moveaxis(page, 0, -1))[..., :3]
-    peak = np.iinfo(page.dtype).max
-    centred = samples - np.array([0, peak // 2 + 1, peak // 2 + 1], np.float32)
-    samples[...] = np.clip(np.rint(centred @ _YCBCR_TO_RGB.T), 0, peak)

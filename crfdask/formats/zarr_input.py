@@ -18,6 +18,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
+from crfdask.formats.axes import canonical_items
 from crfdask.formats.metadata import RECORD_KEY, Metadata, check_version
 from crfdask.formats.reader import Key, Reader, check_piece, damaged, decoding
 from crfdask.formats.source import Source, choose_series
@@ -57,7 +58,10 @@ def fingerprint_chunks(
         digest.update(repr(location.stat(location.join(root, key))).encode())
     if count > limit and not location.is_remote(root):
         # Zarr writes by renaming, which touches the folder even for a chunk that is not sampled.
-        for folder in sorted({Path(root, key).parent for key in keys}):
+        rows = itertools.islice(np.ndindex(*grid[:-1]), limit)
+        keys += [key_of((*row, 0)) for row in rows]
+        for name in sorted({parent for key in keys for parent in Path(key).parents}):
+            folder = Path(root, name)
             digest.update(repr(folder.exists() and folder.stat().st_mtime_ns).encode())
     return {"content": digest.hexdigest()[:32]}
 
@@ -94,6 +98,13 @@ class _ZarrReader(Reader):
     def __init__(self, path: str, zipped: bool, array: Any, name: str) -> None:
         super().__init__(path, array.shape, array.dtype, array.chunks, name)
         self.zipped, self.key, self.zarr_format = zipped, array.path, array.metadata.zarr_format
+
+        self.smaller: list[str] = []
+
+    def overviews(self) -> list[Reader]:
+        with decoding(self.path), _transport_errors(self.path):
+            arrays = [_open_node(self.path, self.zipped, key) for key in self.smaller]
+        return [_ZarrReader(self.path, self.zipped, array, self.format) for array in arrays]
 
     def _array(self) -> Any:
         return self.handle(
@@ -258,14 +269,14 @@ def _source(
     else:
         axes, metadata, is_classes = ome_metadata(array, group, multiscale, level)
     reader = _ZarrReader(path, zipped, array, "Zarr" if multiscale is None else "OME-Zarr")
-    if "C" in axes and "S" not in axes and group is not None and level == 0:
-        size = array.shape[axes.index("C")]
-    else:
-        size = 1
+    # An array that the user named is a store of its own, with no way to its siblings.
+    if multiscale is not None and array.path:
+        paths = [dataset["path"] for dataset in multiscale["datasets"][1:]]
+        reader.smaller = [f"{group.path}/{name}".lstrip("/") for name in paths]
     stamped = None if group is None or level else group.attrs.get(RECORD_KEY)
     if isinstance(stamped, dict) and "metadata" in stamped:
         check_version(stamped, location.redact(path))
-        metadata = _restore(metadata, stamped, size)
+        metadata = _restore(metadata, stamped, canonical_items(array.shape, axes, 1)[-3])
     content = "classes" if is_classes else "intensities"
     return Source(reader, axes, metadata, content=content)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import contextlib
+import json
 import struct
 from typing import Any
 
@@ -127,15 +128,18 @@ def _with_crs(metadata: Metadata, attributes: dict[str, Any], mapping: dict[str,
     if "GeoTransform" in mapping:
         numbers = [float(number) for number in str(mapping["GeoTransform"]).split()]
         transform = [numbers[i] for i in (1, 2, 0, 4, 5, 3)]
-    features = mapping.get("gcps")
+    features, rpcs = (
+        json.loads(value) if isinstance(value, str) else value
+        for value in (mapping.get("gcps"), mapping.get("rpcs"))
+    )
     points = [
         point["properties"] | dict(zip("xyz", [*point["geometry"]["coordinates"], 0], strict=False))
         for point in (features["features"] if isinstance(features, dict) else [])
     ]
-    if isinstance(mapping.get("rpcs"), dict):
+    if isinstance(rpcs, dict):
         from rasterio.rpc import RPC
 
-        metadata = metadata.replace(rpcs=RPC(**mapping["rpcs"]).to_gdal())
+        metadata = metadata.replace(rpcs=RPC(**rpcs).to_gdal())
     if points:
         return metadata.replace(gcps=points, gcp_crs=crs)
     return metadata.replace(crs=crs, transform=transform and list(transform[:6]))
