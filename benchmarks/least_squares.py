@@ -26,7 +26,9 @@ def maximise_psnr(errors_at: Errors, size: int, rounds: int) -> tuple[np.ndarray
         weights = [1 / np.linalg.norm(error) for error in errors]
 
         def joined(parts: list[np.ndarray], weights: list[float] = weights) -> np.ndarray:
-            return np.concatenate([w * part.ravel() for w, part in zip(weights, parts, strict=True)])
+            return np.concatenate(
+                [w * part.ravel() for w, part in zip(weights, parts, strict=True)]
+            )
 
         # Central differences: a one-sided one would take reshuffled groups for a slope.
         jacobian = np.array(

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft
 
 # The guess at the unknown data carries over from stage to stage, so few steps are needed.
-_ITERATIONS = 2
+# With fewer than these, the edge of an image would depend on the size of its tile.
+_ITERATIONS = 6
 
 
 class Blur:

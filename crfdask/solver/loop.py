@@ -82,7 +82,7 @@ def solve(
         each: Any = pool.map if threads > 1 else map
         for index, stage in enumerate(stages):
             later = stages[index + 1 :]
-            work = _StageWork(
+            work = StageWork(
                 stage, prior, estimate, observation.target(estimate, stage, index), sums
             )
             # Each stage needs less of the halo than the one before.
@@ -97,7 +97,7 @@ def solve(
     return estimate
 
 
-class _StageWork:
+class StageWork:
     """The steps of one stage, bound to their kernels."""
 
     def __init__(
@@ -110,7 +110,7 @@ class _StageWork:
             target.planes is estimate and not stage.softness,
         )
         uneven = target.pixel_variance is not None
-        self._settings = Settings(
+        self.settings = Settings(
             patch=int(stage.patch),
             group=int(stage.group),
             keep=keep,
@@ -131,7 +131,7 @@ class _StageWork:
 
     def _tools(self) -> tuple[Matcher, Workspace]:
         if not hasattr(self._scratch, "tools"):
-            settings, pitch = self._settings, self._estimate.shape[-1]
+            settings, pitch = self.settings, self._estimate.shape[-1]
             matcher = Matcher(settings.patch, settings.group, int(self._stage.window), pitch)
             self._scratch.tools = matcher, Workspace(settings)
         return self._scratch.tools
@@ -150,7 +150,7 @@ class _StageWork:
                 restore = restore_groups
                 level = _UNIFORM if target.level is None else target.level[band].ravel()
             restore(
-                *(self._settings, space.buffers, space.staging, self._taper, *groups),
+                *(self.settings, space.buffers, space.staging, self._taper, *groups),
                 *(estimate, target.planes[band], level),
                 *(self._total[band], self._weight[band].ravel()),
             )

@@ -1,0 +1,91 @@
+"""Measure everything, and write the tables into docs/benchmarks.md.
+
+python -m benchmarks --images FOLDER [PART ...]
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import importlib
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.harness import AVX2, ROOT, Harness
+
+PARTS = (
+    "denoising",
+    "inpainting",
+    "deblurring",
+    "seams",
+    "real_noise",
+    "noise_bed",
+    "kernels",
+    "scale",
+)
+_BESIDE_PEERS = PARTS[:3]
+
+
+def _hardware() -> str:
+    info, name = Path("/proc/cpuinfo"), platform.processor()
+    if info.exists() and (found := re.search(r"model name\s*: (.*)", info.read_text())):
+        name = found[1] + (" with AVX-512" if "avx512f" in info.read_text() else "")
+    return f"Measured on {os.cpu_count()} cores of an {name}, Python {platform.python_version()}.\n"
+
+
+def _printed(part: str, folder: Path, environment: dict[str, str]) -> str:
+    command = [sys.executable, "-m", f"benchmarks.{part}", "--images", folder]
+    return subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, text=True)
+
+
+def _measure(part: str, arguments: argparse.Namespace) -> str:
+    folder = arguments.images.resolve()
+    if part == "kernels":
+        return "\n".join(_printed(part, folder, environment) for environment in ({}, AVX2))
+    if part == "scale":
+        return _printed(part, folder, {})
+    measure = importlib.import_module(f"benchmarks.{part}").measure
+    if part not in _BESIDE_PEERS:
+        return measure(folder)
+    plot = [arguments.page.with_name("quality-time.png")] if part == "denoising" else []
+    with contextlib.closing(Harness(arguments.peers.resolve(), arguments.peer_python)) as harness:
+        return measure(harness, folder, *plot)
+
+
+def _insert(page: Path, name: str, text: str) -> None:
+    """Replace what stands between a part's markers, or append it."""
+    start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->\n"
+    before, _, rest = (page.read_text(encoding="utf-8") if page.exists() else "").partition(start)
+    after = rest.partition(end)[2]
+    page.write_text(f"{before}{start}\n{text.strip()}\n\n{end}{after}", encoding="utf-8")
+
+
+def main() -> None:
+    """Run the parts named on the command line."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
+    parser.add_argument("--images", type=Path, required=True, help="the folder of test files")
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "benchmarks.md")
+    parser.add_argument("--peers", type=Path, default=ROOT / ".peers", help="their environment")
+    parser.add_argument("--peer-python", default=shutil.which("python3.12") or sys.executable)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}")
+    if not (arguments.images / "classic").is_dir():
+        parser.error(
+            f"{arguments.images} has no folder classic; docs/benchmarks.md lists the files"
+        )
+    for part in arguments.parts or PARTS:
+        text = _measure(part, arguments)
+        print(text, flush=True)
+        _insert(arguments.page, part, text)
+    _insert(arguments.page, "hardware", _hardware())
+
+
+if __name__ == "__main__":
+    main()

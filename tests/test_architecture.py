@@ -1,0 +1,58 @@
+"""Imports run one way, and the lower layers keep to their jobs."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import crfdask
+
+PACKAGE = Path(crfdask.__file__).parent
+LAYERS = [
+    {"__init__", "__main__", "cli"},
+    {"api", "demo"},
+    {"layout", "pages"},
+    {"jobs"},
+    {"tiling"},
+    {"formats"},
+    {"solver"},
+    {"kernels"},
+    {"errors", "_version"},
+]
+FILE_LIBRARIES = {"zarr", "tifffile", "rasterio", "imagecodecs", "PIL", "fsspec"}
+FORBIDDEN = {
+    "tiling": {"crfdask.formats", *FILE_LIBRARIES},
+    "formats": {"crfdask.solver", "crfdask.kernels"},
+    "solver": {"dask", "distributed", *FILE_LIBRARIES},
+    "kernels": {"dask", "distributed", *FILE_LIBRARIES},
+    "jobs": {"crfdask.kernels"},
+}
+
+
+def depth(part):
+    return next(index for index, layer in enumerate(LAYERS) if part in layer)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "relative imports would hide from this test"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("part", sorted(set().union(*LAYERS)))
+def test_imports_run_downwards(part):
+    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        for name in imports(path):
+            assert not any(f"{name}.".startswith(f"{no}.") for no in FORBIDDEN.get(part, ())), path
+            if name.startswith("crfdask."):
+                assert depth(name.split(".")[1]) >= depth(part), f"{path} imports {name}"
+
+
+def test_every_module_has_a_layer():
+    parts = {
+        path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
+    }
+    assert parts == set().union(*LAYERS)
