@@ -70,8 +70,11 @@ def compressed(degrade: Degradation, quality: int) -> Degradation:
     return compress
 
 
-def camera(peak: float) -> Degradation:
-    """Return a sensor's noise after demosaicing, a colour matrix, chroma smoothing and gamma."""
+def camera(peak: float, left_in_flats: float = 1.0) -> Degradation:
+    """Return a sensor's noise after demosaicing, a colour matrix, chroma smoothing and gamma.
+
+    The camera's own noise reduction leaves only a share of it away from edges.
+    """
 
     def degrade(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         light = ((clean + 16) / 271) ** 2.2
@@ -87,6 +90,8 @@ def camera(peak: float) -> Degradation:
         noise = np.tensordot(OPPONENT @ _SATURATION, [red, green, blue], 1)
         noise[0] = ndimage.gaussian_filter(noise[0], 0.5)
         noise[1:] = ndimage.gaussian_filter(noise[1:], (0, 1.2, 1.2))
+        edges = ndimage.gaussian_gradient_magnitude(clean.mean(axis=0), 1.5)
+        noise *= np.interp(ndimage.gaussian_filter(edges, 2), [0.3, 3], [left_in_flats, 1])
         light = np.maximum(light + np.tensordot(OPPONENT.T, noise, 1), 0)
         return np.clip(np.rint(271 * light ** (1 / 2.2) - 16), 0, 255)
 
@@ -104,6 +109,7 @@ NOISES: dict[str, tuple[Degradation, tuple[str, ...]]] = {
     "JPEG 75 of white noise": (compressed(white(12), 75), (*GREY, "chelsea")),
     "Camera": (camera(150), COLOUR),
     "Camera, JPEG 90": (compressed(camera(500), 90), COLOUR),
+    "Camera, noise reduction, JPEG 95": (compressed(camera(250, 0.6), 95), COLOUR),
 }
 
 
@@ -112,7 +118,9 @@ def true_model(clean: np.ndarray, degrade: Degradation) -> crfdask.NoiseModel:
     first, second = (degrade(clean, np.random.default_rng(seed)) for seed in (1, 2))
     noise = (first - second) / np.sqrt(2)
     sigmas, curves, flattened = noise.std(axis=(1, 2)), [], []
-    for plane, errors, sigma in zip(clean, noise, sigmas, strict=True):
+    shared = len(clean) == 3 and np.corrcoef(noise.reshape(3, -1))[0, 1] > 0.1
+    guides = [clean.mean(axis=0)] * 3 if shared else clean
+    for plane, errors, sigma in zip(guides, noise, sigmas, strict=True):
         bins = (plane // 24).astype(int).ravel()
         counts = np.bincount(bins)
         intensities, variances = (
@@ -123,7 +131,6 @@ def true_model(clean: np.ndarray, degrade: Degradation) -> crfdask.NoiseModel:
         curves.append(np.c_[intensities, factors])
         flattened.append(errors / np.interp(plane, intensities, factors))
     planes = np.array(flattened) / np.sqrt(np.mean(sigmas**2))
-    shared = len(clean) == 3 and np.corrcoef(noise.reshape(3, -1))[0, 1] > 0.1
     if shared:
         planes = np.tensordot(OPPONENT, planes, 1)
     # A step that shares no factor with 8 meets a JPEG's blocks at every offset.

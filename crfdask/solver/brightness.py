@@ -10,33 +10,34 @@ import numpy as np
 
 from crfdask.solver.noise.whitening import box_mean
 
-_RADIUS = 16
-_CELL = 4
-REACH = _RADIUS + _CELL - 1
-"""How far the two functions here look round a pixel, together."""
+RADIUS = 16
+CELL = 4
 # Breaks ties in an order that spreads the pixels that go up over their cell.
 _TIES = np.array([0, 8, 2, 10, 12, 4, 14, 6, 3, 11, 1, 9, 15, 7, 13, 5], np.float32) / 2**16
 
 
-def without_drift(change: np.ndarray) -> np.ndarray:
-    """Return a change to a plane, less its mean over each neighbourhood."""
-    balanced: np.ndarray = change - box_mean(change, _RADIUS)
+def without_drift(change: np.ndarray, pixels: np.ndarray, scale: float) -> np.ndarray:
+    """Return a change to the pixels, in units of ``scale``, less its local mean."""
+    if pixels.dtype.kind == "u":  # What is clipped at zero later would brighten the image.
+        with np.errstate(over="ignore"):
+            change = np.maximum(change, np.divide(pixels, -scale, dtype=np.float32))
+    balanced: np.ndarray = change - box_mean(change, RADIUS)
     return balanced
 
 
 def rounded_in_cells(change: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
     """Round with the least error that keeps the sum of each cell of the whole image's grid."""
-    top, left = (start % _CELL for start in origin)
+    top, left = (start % CELL for start in origin)
     height, width = change.shape
-    edges = ((top, -(top + height) % _CELL), (left, -(left + width) % _CELL))
+    edges = ((top, -(top + height) % CELL), (left, -(left + width) % CELL))
     padded = np.pad(change, edges)
-    rows, columns = (size // _CELL for size in padded.shape)
-    cells = padded.reshape(rows, _CELL, columns, _CELL).swapaxes(1, 2).reshape(-1, _CELL**2)
+    rows, columns = (size // CELL for size in padded.shape)
+    cells = padded.reshape(rows, CELL, columns, CELL).swapaxes(1, 2).reshape(-1, CELL**2)
     whole = np.floor(cells)
     parts = cells - whole
     raised = np.rint(parts.sum(axis=1, keepdims=True)).astype(np.intp)
     parts += _TIES
-    least = np.take_along_axis(np.sort(parts, axis=1), _CELL**2 - np.maximum(raised, 1), axis=1)
+    least = np.take_along_axis(np.sort(parts, axis=1), CELL**2 - np.maximum(raised, 1), axis=1)
     whole += (parts >= least) & (raised > 0)
-    padded = whole.reshape(rows, columns, _CELL, _CELL).swapaxes(1, 2).reshape(padded.shape)
+    padded = whole.reshape(rows, columns, CELL, CELL).swapaxes(1, 2).reshape(padded.shape)
     return padded[top : top + height, left : left + width]

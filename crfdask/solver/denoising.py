@@ -21,6 +21,7 @@ from crfdask.solver.noise import (
     resolve_noise,
     varies_with_intensity,
 )
+from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
 from crfdask.solver.noise.whitening import (
     RADIUS,
     Whitening,
@@ -37,7 +38,7 @@ from crfdask.solver.tile import ImageKind, Tile, add_change
 
 _LEVEL_RADIUS = 2  # Of the mean that stands in for the clean intensity.
 # Noise that varies within a group has heavier tails than its mean variance suggests.
-_LEVEL_MARGIN = 1.15
+_LEVEL_MARGIN = 0.2
 # Above this sigma, what is left of the noise dithers the rounding of integers by itself.
 _FEW_COUNTS = 4
 
@@ -79,10 +80,13 @@ class Denoising:
         return RADIUS if self.noise.spectra and not is_white(np.array(self.noise.spectra)) else 0
 
     @property
-    def _keeps_brightness(self) -> bool:
-        # A bare sigma promises Gaussian noise. A colour camera's is near enough to that, and
-        # has blotches that the mean would bring back.
-        return bool(self.noise.curves) and not self.noise.opponent
+    def _may_drift(self) -> list[bool]:
+        """Whether each band's noise may be skewed enough to shift the mean.
+
+        A bare sigma promises Gaussian noise. Correlated noise is an average, and so near to it.
+        """
+        measured = bool(self.noise.curves)
+        return [measured and grain_size(power) < WHITE_GRAIN for power in band_spectra(self.noise)]
 
     @property
     def _extension(self) -> int:
@@ -92,7 +96,8 @@ class Denoising:
     @property
     def _margin(self) -> int:
         """How far round the core the solver's result is used."""
-        return self._filter_reach + brightness.REACH * self._keeps_brightness
+        rounding = (brightness.CELL - 1) * bool(self.noise.curves)
+        return self._filter_reach + brightness.RADIUS * any(self._may_drift) + rounding
 
     @property
     def exact_halo(self) -> int:
@@ -108,7 +113,9 @@ class Denoising:
 
     def bytes_per_pixel(self, bands: int) -> int:
         """The peak working memory of `restore`, per pixel of a tile with its halo."""
-        return (24 + 4 * varies_with_intensity(self.noise)) * bands + 8 + 8 * self._keeps_brightness
+        return (
+            (24 + 4 * varies_with_intensity(self.noise)) * bands + 8 + 8 * bool(self.noise.curves)
+        )
 
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         """Return the restored core of a tile."""
@@ -119,13 +126,15 @@ class Denoising:
         change, known = self._change(tile, unknown, wider, threads)
         region = region.within(wider)
         restored = core.pixels.copy()
-        for band in np.flatnonzero(self.basis.scale):
-            step = np.where(known[band], change[band], 0)
-            if self._keeps_brightness:
-                step = self._balanced(step, tile.pixels[band][wider.core], band, region.origin)
-            else:
-                step = step * np.float64(self.basis.scale[band])
-            result = add_change(restored[band], step[region.core], nodata)
+        for band, (scale, drifts) in enumerate(zip(self.basis.scale, self._may_drift, strict=True)):
+            if not scale:
+                continue
+            step, pixels = np.where(known[band], change[band], 0), tile.pixels[band][wider.core]
+            if drifts:
+                step = brightness.without_drift(step, pixels, scale)
+            if pixels.dtype.kind != "f" and self._has_few_counts(band):
+                step, scale = brightness.rounded_in_cells(step * scale, region.origin), 1.0
+            result = add_change(restored[band], step[region.core] * np.float64(scale), nodata)
             np.copyto(restored[band], result, where=known[band][region.core])
         return Tile(restored, core.flags, solved=True)
 
@@ -156,20 +165,13 @@ class Denoising:
             return None
         smooth = np.array([box_mean(band, _LEVEL_RADIUS) for band in bands])
         variance = relative_variance(self.noise, smooth, self.basis.offset, self.basis.scale)
-        variance *= _LEVEL_MARGIN
+        for plane, curve in zip(variance, self.noise.curves, strict=True):
+            factors = [factor for _, factor in curve]
+            plane *= np.float32(1 + _LEVEL_MARGIN * (1 - min(factors) / (max(factors) or 1)))
         return self.basis.rotate_variance(variance)
 
-    def _balanced(
-        self, step: np.ndarray, pixels: np.ndarray, band: int, origin: tuple[int, int]
-    ) -> np.ndarray:
-        """Return a normalised change in the image's units, altered so that it keeps the mean."""
-        scale = self.basis.scale[band]
-        if pixels.dtype.kind == "f" or self.noise.by_intensity(band)[1].min() > _FEW_COUNTS:
-            return brightness.without_drift(step) * np.float64(scale)
-        step *= np.float32(scale)
-        if pixels.dtype.kind == "u":  # What is clipped at zero later would brighten the image.
-            np.maximum(step, -pixels.astype(np.float32), out=step)
-        return brightness.rounded_in_cells(brightness.without_drift(step), origin).astype(float)
+    def _has_few_counts(self, band: int) -> bool:
+        return bool(self.noise.curves) and self.noise.by_intensity(band)[1].min() < _FEW_COUNTS
 
 
 class _Noisy:

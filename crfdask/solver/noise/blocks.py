@@ -14,8 +14,10 @@ from crfdask.solver.noise.model import BLOCK
 from crfdask.solver.tile import ImageKind, Tile
 
 _WANTED_BLOCKS = 5000
+_LEAST_BLOCKS = 30
 _LARGEST = 1e9  # In units of the band's spread. Anything larger is a sentinel.
 _MOST_CLIPPED = 0.25
+_BLANK = 1e-6  # Of the power of the busier blocks.
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,10 @@ def cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None
     """Return one band in units that do not depend on its own, or None if it is constant."""
     tiles = [_one_band(tile, index) for tile in sample]
     unknown = [tile.unknown(kind.nodata)[0] for tile in tiles]
-    known = [t.pixels[0][~u] if u.any() else t.pixels.ravel() for t, u in zip(tiles, unknown, strict=True)]
+    known = [
+        t.pixels[0][~u] if u.any() else t.pixels.ravel()
+        for t, u in zip(tiles, unknown, strict=True)
+    ]
     step = 1 + 2 * (sum(map(len, known)) // 10_000)
     for every in (step, 1):  # The second is for a few specks on a blank.
         values = np.concatenate([[], *(part[::every] for part in known)]).astype(float)
@@ -42,7 +47,9 @@ def cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None
     else:
         return None
     offset = float(np.quantile(values, 0.5, method="lower"))
-    spread = float(np.quantile(np.abs(values[values != offset] / 2 - offset / 2), 0.5, method="lower"))
+    spread = float(
+        np.quantile(np.abs(values[values != offset] / 2 - offset / 2), 0.5, method="lower")
+    )
     planes = []
     for tile, hidden in zip(tiles, unknown, strict=True):
         with np.errstate(over="ignore", invalid="ignore"):
@@ -77,9 +84,15 @@ class Grid:
             numbers = np.arange(first, first + rows * columns).reshape(rows, columns)
             padded = np.pad(numbers, apart, constant_values=-1)
             shifts = [(y * apart, x * apart) for y, x in np.ndindex(3, 3) if (y, x) != (1, 1)]
-            around.append(np.array([padded[y : y + rows, x : x + columns].ravel() for y, x in shifts]))
+            around.append(
+                np.array([padded[y : y + rows, x : x + columns].ravel() for y, x in shifts])
+            )
             first += rows * columns
         self._around = np.hstack(around)
+
+    def is_enough(self, usable: np.ndarray) -> bool:
+        """Tell whether these blocks are enough to measure a spectrum."""
+        return bool(usable.sum() >= _LEAST_BLOCKS * math.sqrt(self.overlap))
 
     def cut(self, planes: Sequence[np.ndarray]) -> np.ndarray:
         """Return the blocks of the planes as (row, column, block)."""
@@ -104,16 +117,28 @@ class Blocks:
     coefficients: np.ndarray
     intensity: np.ndarray
     usable: np.ndarray
+    is_drawing: bool = False
+    """Whether there is little but blank areas and their edges."""
 
 
 def transform_blocks(band: Band, grid: Grid) -> Blocks:
     """Transform the blocks, and rule out those in or beside blank and clipped areas."""
     pixels = grid.cut(band.planes)
-    flat = pixels.reshape(BLOCK**2, -1)
-    blank = flat.min(axis=0) == flat.max(axis=0)
-    clipped = np.mean(flat == band.highest, axis=0) > _MOST_CLIPPED
-    coefficients = fft.dctn(pixels, axes=(0, 1), norm="ortho", overwrite_x=True).reshape(BLOCK**2, -1)
+    at_top = (pixels == np.float32(band.highest)).sum(axis=(0, 1), dtype=np.uint8)
+    coefficients = fft.dctn(pixels, axes=(0, 1), norm="ortho", overwrite_x=True)
+    # A smooth background has none of this, whatever its slope.
+    detail = np.einsum("yxn,yxn->n", coefficients[2:, 2:], coefficients[2:, 2:])
+    coefficients = coefficients.reshape(BLOCK**2, -1)
     intensity = coefficients[0] / BLOCK
-    usable = np.isfinite(intensity) & ~blank & ~clipped
+    known = np.isfinite(intensity)
+    if not known.any():
+        return Blocks(coefficients, intensity, known)
+    blank = detail <= _BLANK * np.quantile(detail[known], 0.95) + (1e-6 * intensity) ** 2
+    usable = known & ~blank & (at_top <= _MOST_CLIPPED * BLOCK**2)
     inner = usable & (grid.around(blank) == 0)
-    return Blocks(coefficients, intensity, inner if 4 * inner.sum() > usable.sum() else usable)
+    if 4 * inner.sum() > usable.sum() or not usable.any():
+        return Blocks(coefficients, intensity, inner, bool(blank.any()))
+    # Blank blocks lie everywhere. The rest hold either single photons or edges.
+    power = np.mean(coefficients[:, usable] ** 2, axis=1).reshape(BLOCK, BLOCK)
+    edges = bool(power[0, 1] + power[1, 0] > 8 * power[4:, 4:].mean())
+    return Blocks(coefficients, intensity, inner if edges else usable, edges)

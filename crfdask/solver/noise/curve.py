@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-T = dict(price=6.0, misfit=0.04, over=1.0)
 _BINS = 8
 _LEAST_IN_BIN = 24
+_PRICE = 6  # In squared standard errors, of each further term of the polynomial.
+_MISFIT = 0.04  # The relative error of even the best-measured point.
 
 
 class Points(NamedTuple):
@@ -54,7 +55,7 @@ def fit_curve(points: Points, lowest: float, highest: float) -> Curve:
     position = (points.intensity - lowest) / span
     degrees = range(min(4, max(len(np.unique(position)) - 1, 1)))
     fits = [_fit_polynomial(position, points, degree) for degree in degrees]
-    degree = int(np.argmin([cost + T["price"] * degree for degree, (cost, _) in enumerate(fits)]))
+    degree = int(np.argmin([cost + _PRICE * degree for degree, (cost, _) in enumerate(fits)]))
     terms = fits[degree][1]
     if degree == 0:
         return Curve(np.array([np.median(points.intensity)]), terms)
@@ -70,13 +71,13 @@ def fit_curve(points: Points, lowest: float, highest: float) -> Curve:
 
 def _fit_polynomial(position: np.ndarray, points: Points, degree: int) -> tuple[float, np.ndarray]:
     """Fit by reweighted least squares. Texture only adds, so a point above the fit counts less."""
-    design, error = np.vander(position, degree + 1), np.hypot(points.error, T["misfit"])
+    design, error = np.vander(position, degree + 1), np.hypot(points.error, _MISFIT)
     fitted, weight = points.variance, np.ones(len(position))
     for _ in range(8):
         scale = np.sqrt(weight) / (error * np.sqrt(fitted * points.variance))
         terms = np.linalg.lstsq(design * scale[:, None], points.variance * scale)[0]
         fitted = np.maximum(design @ terms, points.variance.min() / 4)
         excess = np.log(points.variance / fitted) / error
-        knee = np.where(excess > 0, T["over"], 3.0)
+        knee = np.where(excess > 0, 0.8, 3.0)
         weight = 1 / (1 + (excess / knee) ** 2)
     return float(np.sum(knee**2 * np.log1p((excess / knee) ** 2))), terms

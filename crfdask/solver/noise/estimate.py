@@ -8,108 +8,125 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.noise.blocks import Band, Blocks, Grid, cut_band, transform_blocks
-from crfdask.solver.noise.curve import Curve, Points, T, fit_curve, intensity_bins
-from crfdask.solver.noise.flat import busyness, calm_blocks, measure_levels, ring_means
+from crfdask.solver.noise.curve import Curve
+from crfdask.solver.noise.flat import RINGS, ring_means
 from crfdask.solver.noise.model import BLOCK, OPPONENT, NoiseModel, root_mean_square
+from crfdask.solver.noise.plane import fit_plane
 from crfdask.solver.noise.scattered import scattered_curve
-from crfdask.solver.noise.spectrum import look, noise_spectrum
+from crfdask.solver.noise.spectrum import look, noise_spectrum, shared_spectra
 from crfdask.solver.plain import as_tuples
 from crfdask.solver.tile import ImageKind, Tile
 
 _WHITE = np.ones(BLOCK**2)
-_LEAST_BLOCKS = 30
+_SHARE_FOR_COLOURS = 0.2
+# A tone curve keeps a camera's noise within these factors of its usual variance.
+_CAMERA_RANGE = np.array([0.8, 8])
 
 
-class _BandNoise(NamedTuple):
-    """One band's noise, in the units of its `Band`. Its spectrum has a mean of 1."""
+class _Noise(NamedTuple):
+    """One band's entries in a model."""
 
-    band: Band
-    variance: float
-    curve: Curve
-    spectrum: np.ndarray
-    blocks: Blocks | None = None
+    sigma: float = 0.0
+    curve: np.ndarray = np.array([[0.0, 1.0]])
+    spectrum: np.ndarray = _WHITE
 
 
 def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
     """Estimate the noise by band, intensity and frequency. What cannot be measured counts as 0."""
     grid = Grid([tile.pixels.shape[1:] for tile in sample])
-    may_be_colour = kind.bands in (3, 4)
-    found = []
-    for index in range(kind.bands):
-        band = cut_band(sample, kind, index)
-        noise = None if band is None else _band_noise(band, grid)
-        found.append(noise if may_be_colour or noise is None else noise._replace(blocks=None))
-    sigmas = np.array([n.band.spread * np.sqrt(n.variance) if n else 0 for n in found])
-    spectra = np.array([n.spectrum if n else _WHITE for n in found])
-    shared = _shared_spectra(found[:3], sigmas[:3], grid) if may_be_colour else None
+    found: list[_Noise] = []
     opponent = False
-    if shared is not None:
-        if not np.ptp(shared[1:], axis=1).any() and shared[0].mean() < T["indep"] * shared[1:].mean():
-            # Each band has noise of its own, and colour differences show it with less picture.
-            sigmas[:3] *= np.sqrt(min(shared[1:].mean(), 1))
-            spectra[:3] = _WHITE
-        else:
-            opponent = True
-            sigmas[:3] *= np.sqrt(shared.mean())
-            spectra[:3] = np.maximum(shared / shared.mean(), 1e-6)
-    coloured = opponent or np.ptp(spectra, axis=1).any()
+    if kind.bands in (3, 4):  # The fourth may be alpha or infrared.
+        found, opponent = _three_bands([cut_band(sample, kind, index) for index in range(3)], grid)
+    for index in range(len(found), kind.bands):
+        found.append(_one_band(cut_band(sample, kind, index), grid))
+    spectra = _short(np.array([noise.spectrum for noise in found]))
     return NoiseModel(
-        as_tuples(sigmas),
-        tuple(as_tuples(_in_image_units(noise)) for noise in found),
-        as_tuples(_short(spectra).reshape(-1, BLOCK, BLOCK)) if coloured else (),
+        tuple(noise.sigma for noise in found),
+        tuple(as_tuples(noise.curve) for noise in found),
+        as_tuples(spectra.reshape(-1, BLOCK, BLOCK)) if opponent or (spectra != 1).any() else (),
         opponent,
     )
 
-T.update(indep=3)
 
-def _band_noise(band: Band, grid: Grid) -> _BandNoise | None:
-    blocks = transform_blocks(band, grid)
-    if blocks.usable.sum() < _LEAST_BLOCKS * np.sqrt(grid.overlap):
-        curve = scattered_curve(band, grid)
-        if curve is None:
-            return None
-        values = np.concatenate([plane[np.isfinite(plane)][::7] for plane in band.planes])
-        return _BandNoise(band, float(curve.at(values).mean()), curve, _WHITE)
-    energy, intensity = ring_means(blocks.coefficients**2), blocks.intensity
-    busy = busyness(energy, blocks.usable, grid)
-    bins = intensity_bins(intensity, blocks.usable, grid.overlap)
-    calm = [calm_blocks(members, busy, energy, grid, T["flat"], 8) for members in bins]
-    rings = np.ones(5)
-    # The level and the spectrum are each measured against the other.
-    for _ in range(2):
-        points = measure_levels(energy, intensity, calm, rings, grid)
-        curve = fit_curve(points, band.lowest, band.highest)
-        level = curve.at(intensity)
-        seen = look(blocks.coefficients, level, blocks.usable, grid)
+def _one_band(band: Band | None, grid: Grid, blocks: Blocks | None = None) -> _Noise:
+    if band is None:
+        return _Noise()
+    blocks = blocks or transform_blocks(band, grid)
+    if grid.is_enough(blocks.usable):
+        curve, seen, usable = fit_plane(blocks, band.lowest, band.highest, grid)
         spectrum = noise_spectrum(seen)
-        if not np.ptp(spectrum):
-            break
-        rings = ring_means(spectrum)
-    curve = Curve(curve.intensity, curve.variance * spectrum.mean())
-    variance = float(level[blocks.usable].mean() * spectrum.mean())
-    return _BandNoise(band, variance, curve, spectrum / spectrum.mean(), blocks)
+        return _entries(curve, spectrum, blocks.intensity[usable], band.offset, band.spread)
+    if grid.is_enough(np.isfinite(blocks.intensity)) and blocks.is_drawing:
+        return _Noise()
+    scattered = scattered_curve(band, grid)
+    if scattered is None:
+        return _Noise()
+    values = np.concatenate([plane[np.isfinite(plane)][::7] for plane in band.planes])
+    return _entries(scattered, _WHITE, values, band.offset, band.spread)
 
 
-def _shared_spectra(found, sigmas: np.ndarray, grid: Grid) -> np.ndarray | None:
-    """Return the spectra of the opponent colours of three bands, in units of their variance."""
-    if any(n is None or n.blocks is None for n in found) or sigmas.max() > 2 * sigmas.min():
-        return None
-    usable = np.logical_and.reduce([noise.blocks.usable for noise in found])
-    if usable.sum() < _LEAST_BLOCKS * np.sqrt(grid.overlap):
-        return None
-    levels = np.array([n.curve.at(n.blocks.intensity) / n.variance for n in found])
-    mixing = OPPONENT * [n.band.spread / root_mean_square(sigmas) for n in found]
-    planes = np.einsum("pb,bfn->pfn", mixing.astype(np.float32), [n.blocks.coefficients for n in found])
-    seen = [look(plane, level, usable, grid) for plane, level in zip(planes, np.einsum("pb,bn->pn", OPPONENT**2, levels), strict=True)]
-    return np.array([noise_spectrum(seen[0]), *(noise_spectrum(s, seen[0]) for s in seen[1:])])
+def _three_bands(maybe: list[Band | None], grid: Grid) -> tuple[list[_Noise], bool]:
+    """Return the noise of three bands, and whether they share it."""
+    bands = [band for band in maybe if band is not None]
+    if len(bands) < 3:
+        return [_one_band(band, grid) for band in maybe], False
+    blocks = [transform_blocks(band, grid) for band in bands]
+    shared, white_sigma = _as_colours(bands, blocks, grid)
+    if shared:
+        return shared, True
+    found = [_one_band(band, grid, part) for band, part in zip(bands, blocks, strict=True)]
+    if white_sigma and (measured := root_mean_square([noise.sigma for noise in found])):
+        factor = white_sigma / measured
+        factor = min(factor, max(0.9 * factor, 1))
+        found = [_Noise(noise.sigma * factor, noise.curve) for noise in found]
+    return found, False
 
 
-def _in_image_units(noise: _BandNoise | None) -> np.ndarray:
-    if noise is None:
-        return np.array([[0, 1]])
-    intensities = noise.band.offset + noise.band.spread * noise.curve.intensity
-    _, distinct = np.unique(intensities, return_index=True)
-    return np.c_[intensities, _short(np.sqrt(noise.curve.variance / noise.variance))][distinct]
+def _as_colours(bands: list[Band], blocks: list[Blocks], grid: Grid) -> tuple[list[_Noise], float]:
+    """Measure three bands as a brightness and two colour differences.
+
+    Return their noise if they share it. Else, if the differences hold white noise, return its
+    sigma, since they show it under less picture than the bands do.
+    """
+    usable = np.logical_and.reduce([part.usable for part in blocks])
+    unit = max(band.spread for band in bands)
+    spreads = np.array([band.spread / unit for band in bands])
+    if not grid.is_enough(usable):
+        return [], 0
+    sizes = spreads * [
+        np.median(np.abs(part.coefficients[RINGS[2][::3]][:, usable])) for part in blocks
+    ]
+    if not sizes.max() < 3 * sizes.min():
+        return [], 0
+    mixing = (OPPONENT * spreads).astype(np.float32)
+    first, *others = np.einsum("pb,bfn->pfn", mixing, [part.coefficients for part in blocks])
+    intensity = first[0] / (BLOCK * np.sqrt(3))
+    lowest, highest = np.mean([[b.lowest, b.highest] for b in bands] * spreads[:, None], axis=0)
+    curve, seen, usable = fit_plane(Blocks(first, intensity, usable), lowest, highest, grid)
+    level = curve.at(intensity)
+    colours = [look(plane, level, usable, grid, _SHARE_FOR_COLOURS, first) for plane in others]
+    own = np.mean([colour.rings for colour in colours], axis=0)
+    white = all(colour.is_level for colour in colours)
+    if ring_means(noise_spectrum(seen))[2:4].mean() < (4 if white else 2) * own[2:4].mean():
+        return [], white * unit * float(np.sqrt(own[3:].mean() * level[usable].mean()))
+    if not seen.is_level:
+        limits = np.median(level[usable]) * _CAMERA_RANGE
+        curve = Curve(curve.intensity, np.clip(curve.variance, *limits))
+    offset = sum(band.offset / 3 for band in bands)
+    shared = _entries(curve, shared_spectra(seen, colours), intensity[usable], offset, unit)
+    return [shared._replace(spectrum=spectrum) for spectrum in shared.spectrum], 0
+
+
+def _entries(
+    curve: Curve, spectrum: np.ndarray, intensities: np.ndarray, offset: float, unit: float
+) -> _Noise:
+    """Return a fit in the image's units, with its sigma taken over these intensities."""
+    typical = curve.at(intensities).mean()
+    knots, distinct = np.unique(offset + unit * curve.intensity, return_index=True)
+    factors = _short(np.sqrt(curve.variance[distinct] / typical))
+    sigma = unit * float(np.sqrt(typical * spectrum.mean()))
+    return _Noise(sigma, np.c_[knots, factors], spectrum / spectrum.mean())
 
 
 def _short(factors: np.ndarray) -> np.ndarray:

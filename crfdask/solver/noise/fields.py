@@ -29,6 +29,10 @@ def relative_variance(
     if not noise.curves:
         return np.ones(bands.shape, np.float32)
     out = np.array(bands, np.float32, order="C")
+    if noise.opponent and max(scale[:3]):  # Three colours, one brightness.
+        unit = max(scale[:3])
+        out[:3] = sum(out[band] * np.float32(scale[band] / unit / 3) for band in range(3))
+        offset, scale = [sum(offset[:3]) / 3] * 3 + [*offset[3:]], [unit] * 3 + [*scale[3:]]
     row = np.empty(out.shape[-1], np.float32)
     for plane, curve, shift, unit in zip(out, noise.curves, offset, scale, strict=True):
         intensities, factors = np.transpose(curve)

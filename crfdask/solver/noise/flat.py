@@ -8,10 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from crfdask.solver.noise.blocks import Grid
-from crfdask.solver.noise.curve import Points, T
+from crfdask.solver.noise.curve import Points
 from crfdask.solver.noise.model import BLOCK
 
-T.update(flat=0.15, tex=0.3)
 RING = np.digitize(np.hypot(*np.indices((BLOCK, BLOCK))).ravel(), [0.5, 2.3, 3.7, 5.2, 7]) - 1
 """The ring of each frequency, from 0 (coarse) to 4 (fine). The mean has -1."""
 RINGS = [np.flatnonzero(ring == RING) for ring in range(5)]
@@ -29,26 +28,28 @@ def ring_errors(count: int, grid: Grid) -> np.ndarray:
     return errors
 
 
-def busyness(energy: np.ndarray, usable: np.ndarray, grid: Grid) -> np.ndarray:
+def busyness(energy: np.ndarray, grid: Grid) -> np.ndarray:
     """Return the coarse detail round each block."""
     return grid.around(energy[0] + energy[1] + energy[2])
 
 
-def without_features(blocks: np.ndarray, energy: np.ndarray) -> np.ndarray:
+def _without_features(blocks: np.ndarray, energy: np.ndarray) -> np.ndarray:
     """Drop the blocks that hold a spot or an edge of their own."""
     own = energy[0, blocks] + energy[1, blocks]
     kept: np.ndarray = blocks[own <= 4 * np.sort(own)[len(own) // 2]]
     return kept
 
 
-def calm_blocks(blocks: np.ndarray, busy: np.ndarray, energy: np.ndarray, grid: Grid, share: float, least: int) -> np.ndarray:
+def calm_blocks(
+    blocks: np.ndarray, busy: np.ndarray, energy: np.ndarray, grid: Grid, share: float, least: int
+) -> np.ndarray:
     """Return the calmest of these blocks: at least a share, and more while they show no more."""
     order = blocks[np.argsort(busy[blocks], kind="stable")]
     count = max(int(share * len(order)), int(least * np.sqrt(grid.overlap)))
-    calm = without_features(order[:count], energy)
+    calm = _without_features(order[:count], energy)
     limit = energy[:, calm].mean(axis=1) * (1 + 1.5 * ring_errors(len(calm), grid))
     while (count := 2 * count) < len(order):
-        more = without_features(order[:count], energy)
+        more = _without_features(order[:count], energy)
         if (energy[:, more].mean(axis=1) > limit).any():
             break
         calm = more
@@ -60,7 +61,7 @@ def measure_levels(
 ) -> Points:
     """Measure in each set of blocks the factor by which the noise exceeds these rings' power."""
     ratios = np.array([energy[:, blocks].mean(axis=1, dtype=float) for blocks in calm]) / rings
-    ratios = np.maximum(ratios, 1e-9 * ratios.max(axis=1, keepdims=True))
+    ratios = np.maximum(ratios, 1e-9 * ratios.max(axis=1, keepdims=True) + 1e-30)
     errors = np.array([ring_errors(len(blocks), grid) for blocks in calm])
     # A ring that holds little of the noise says little about it.
     weights = _SIZES * np.minimum(10 * rings / rings.max(), 1) ** 2
@@ -71,5 +72,5 @@ def measure_levels(
         kept /= kept.sum(axis=1, keepdims=True)
         level = np.sum(kept * ratios, axis=1)
     texture = np.maximum(np.log(ratios[:, 1:3].mean(axis=1) / level), 0)
-    error = np.hypot(np.linalg.norm(kept * errors, axis=1), T["tex"] * texture)
+    error = np.hypot(np.linalg.norm(kept * errors, axis=1), 0.3 * texture)
     return Points(np.array([intensity[blocks].mean(dtype=float) for blocks in calm]), level, error)

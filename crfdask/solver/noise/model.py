@@ -15,6 +15,8 @@ FORMAT_VERSION = 1
 BLOCK = 8
 """A spectrum holds the variances of the coefficients of a DCT with this side."""
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+WHITE_GRAIN = 1.05
+"""Noise with a smaller `grain_size` is as good as white."""
 
 Table = tuple[tuple[float, ...], ...]
 _FIELDS = ("band_sigmas", "curves", "spectra", "opponent")
@@ -39,7 +41,7 @@ class NoiseModel:
     opponent : bool
         The first three bands share their noise, as after demosaicing. The first three spectra
         then describe their brightness, red against blue, and green against both, in units of
-        their mean variance.
+        their mean variance. Their curves take the mean of the three for the intensity.
     """
 
     band_sigmas: tuple[float, ...]
@@ -105,22 +107,23 @@ class NoiseModel:
         if not self.sigma:
             return "no measurable noise"
         noisy = [band for band, sigma in enumerate(self.band_sigmas) if sigma]
-        grain = float(np.median([_grain(power) for power in band_spectra(self)[noisy]]))
-        words = f"{'white' if grain < 1.05 else 'correlated'} noise, sigma {self.sigma:.4g}"
+        grain = float(np.median([grain_size(power) for power in band_spectra(self)[noisy]]))
+        words = f"{'white' if grain < WHITE_GRAIN else 'correlated'} noise, sigma {self.sigma:.4g}"
         if max(self.band_sigmas) > 1.1 * min(self.band_sigmas):
             words += f" ({min(self.band_sigmas):.3g} to {max(self.band_sigmas):.3g} by band)"
-        if grain >= 1.05:
+        if grain >= WHITE_GRAIN:
             words += f", in grains about {grain:.1f} pixels wide"
         if self.opponent:
             words += ", shared between the colours"
         band = max(noisy, key=lambda index: float(np.ptp(self.by_intensity(index)[1])))
         intensities, sigmas = self.by_intensity(band)
         if np.ptp(sigmas):
+            step = 10.0 ** (math.floor(math.log10(intensities[-1] / 2 - intensities[0] / 2)) - 2)
             first, last = (
-                f"{sigmas[k]:.3g} at {intensities[k]:.4g}"
+                f"{sigmas[k]:.3g} at {round(intensities[k] / step) * step:.6g}"
                 for k in sorted((sigmas.argmin(), sigmas.argmax()))
             )
-            where = f" in band {band + 1}" if len(self.band_sigmas) > 1 else ""
+            where = f" in band {band + 1}" if len(noisy) > 1 and not self.opponent else ""
             words += f"; it varies with intensity, from {first} to {last}{where}"
         return words
 
@@ -187,7 +190,7 @@ def _checked_spectrum(values: Any) -> Table:
     return table
 
 
-def _grain(power: np.ndarray) -> float:
+def grain_size(power: np.ndarray) -> float:
     """Return the side of the area over which the noise moves together."""
     return math.sqrt(np.mean(power**2)) / float(np.mean(power))
 

@@ -34,7 +34,9 @@ def scattered_curve(band: Band, grid: Grid) -> Curve | None:
         return _overall(band)
     busy, rows = grid.around(spread), []
     for blocks in intensity_bins(mean, usable, grid.overlap):
-        calm = blocks[np.argsort(busy[blocks], kind="stable")][: max(int(_FLATTEST * len(blocks)), 30)]
+        calm = blocks[np.argsort(busy[blocks], kind="stable")][
+            : max(int(_FLATTEST * len(blocks)), 30)
+        ]
         calm = calm[spread[calm] <= 4 * np.median(spread[calm])]
         if level := energy[calm].sum() / counts[calm].sum():
             texture = max(np.log(spread[calm].mean() / level), 0)

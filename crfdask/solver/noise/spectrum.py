@@ -2,90 +2,191 @@
 
 Even those hold some picture. Three things give it away: its power keeps rising towards coarse
 frequencies, where that of noise levels off; it is stronger in some blocks than in others; and it
-moves the blocks' means.
+moves the blocks' means. A slope here is the log of the ratio of a ring's power to the next one's.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from crfdask.solver.noise.blocks import Grid
-from crfdask.solver.noise.curve import T
 from crfdask.solver.noise.flat import RING, RINGS, busyness, calm_blocks, ring_errors, ring_means
 from crfdask.solver.noise.model import BLOCK
 
-T.update(pool=0.05, e0=0.5, beta=0.9, cbeta=1.5, sub=0.6, wtol=0.15, dc=1.0, convex=1.4, d0=0.03, d1=0.12, dc0=1.6, dc1=2.1)
 _ODD = np.indices((BLOCK, BLOCK)).sum(axis=0).ravel() % 2 == 1
+# Beside picture, the noise's slope is taken for at most this share of the steepest finer one.
+_FLATTENING = 0.6
+# Unevenness times the coarsest slope squared, at which half of the slope is taken for picture.
+_HALF_PICTURE = 0.42
+_WHITE_WITHIN = 0.15  # The log of a ratio of powers.
+# Colour differences hold little picture, so too much costs less than too little.
+_COLOUR_MARGIN = 1.6
+# JPEG and a camera's own noise reduction take more from flat areas than from the rest.
+_PROCESSED_MARGIN = 0.7
 
 
-class Seen(NamedTuple):
-    """What the flattest blocks of a plane show."""
+@dataclass(frozen=True)
+class Seen:
+    """What the flattest blocks of a plane show.
+
+    Attributes
+    ----------
+    power : ndarray
+        The mean square of each coefficient.
+    rings, errors : ndarray
+        Its mean over each ring, and the relative standard error of that.
+    coarse, middle, fine : float
+        The `_unevenness` at these frequencies. Pure Gaussian noise has 0.
+    bump : float
+        The deviation of the blocks' means from their neighbours', over that of the first ring.
+    detail : float
+        The middle ring's power over all blocks, in units of the finest ring's here.
+    """
 
     power: np.ndarray
-    """The mean square of each coefficient."""
+    rings: np.ndarray
     errors: np.ndarray
-    """The relative standard error of each ring's power."""
-    doubt: float
-    """From 0, if the blocks behave like pure noise, to 1 if they surely hold some picture."""
-    texture: float
-    """Above 1 if they hold little else at middle frequencies."""
-    fine_texture: float
+    coarse: float
+    middle: float
+    fine: float
+    bump: float
+    detail: float
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """From the coarsest pair of rings to the finest."""
+        return -np.diff(np.log(self.rings))
+
+    @property
+    def doubt(self) -> float:
+        """From 0, if the blocks behave like pure noise, to 1 if they surely hold some picture."""
+        uneven, bumpy = _ramp(self.coarse, 0.03, 0.12), _ramp(self.bump, 1.8, 2.3)
+        # A slight rise towards coarse frequencies is nearly always picture.
+        return max(uneven, bumpy, 1 - _ramp(self.rings[1] / self.rings[4], 1.8, 3))
+
+    @property
+    def texture(self) -> float:
+        """Above 1 if the blocks hold little but picture at middle frequencies."""
+        return float(self.middle * max(self.slopes[0], 0) ** 2 / _HALF_PICTURE)
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the finer half of the frequencies all have about the same power."""
+        return bool(self.rings[2] < 1.5 * self.rings[4])
 
 
-def look(coefficients: np.ndarray, level: np.ndarray, usable: np.ndarray, grid: Grid) -> Seen:
-    """Measure the flattest blocks, given the noise's relative variance in each."""
-    power = coefficients**2 / level.astype(np.float32)
-    energy = ring_means(power)
-    calm = calm_blocks(np.flatnonzero(usable), busyness(energy, usable, grid), energy, grid, T["pool"], 40)
-    power = power[:, calm].astype(float)
+def _ramp(value: float, start: float, stop: float) -> float:
+    return float(np.clip((value - start) / (stop - start), 0, 1))
+
+
+def _noise_share(texture: float) -> float:
+    return 1 / (1 + texture**4)
+
+
+def look(
+    coefficients: np.ndarray,
+    level: np.ndarray,
+    usable: np.ndarray,
+    grid: Grid,
+    share: float,
+    guide: np.ndarray | None = None,
+) -> Seen:
+    """Measure at least a share of the usable blocks, given the noise's relative level in each.
+
+    ``guide`` holds the coefficients of another plane that must be flat there too.
+    """
+    energy = ring_means(coefficients**2) / level
+    detail = energy[2, usable].mean()
+    if guide is not None:
+        energy += ring_means(guide**2) / level
+    calm = calm_blocks(np.flatnonzero(usable), busyness(energy, grid), energy, grid, share, 40)
+    power = coefficients[:, calm] ** 2 / level[calm]
     power += 1e-9 * power[1:].mean() + 1e-30
     mean = power.mean(axis=1)
     rings = ring_means(mean)
     bumps = np.abs(coefficients[0] - grid.around(coefficients[0]))[calm] / np.sqrt(level[calm])
-    bump = np.median(bumps) / (0.6745 * np.sqrt(9 / 8 * rings[0]))
+    bump = float(np.median(bumps) / (0.6745 * np.sqrt(9 / 8 * rings[0])))
     coarse, middle, fine = (_unevenness(power / mean[:, None], first) for first in (0, 1, 3))
-    doubt = max(np.interp(coarse, [T["d0"], T["d1"]], [0, 1]), np.interp(bump, [T["dc0"], T["dc1"]], [0, 1]))
-    rise = max(np.log(rings[0] / rings[1]), 0) / 0.9
-    texture = middle * rise**2 / T["e0"]
-    return Seen(mean, ring_errors(len(calm), grid), float(doubt), texture, min(texture, fine / T["e0"]))
+    errors = ring_errors(len(calm), grid)
+    return Seen(mean, rings, errors, coarse, middle, fine, bump, float(detail / rings[4]))
 
 
 def _unevenness(power: np.ndarray, ring: int) -> float:
-    """Return how far two halves of a pair of rings vary together. In Gaussian noise they do not."""
+    """Return the covariance of the log powers of two halves of this ring and the next."""
     pair = np.concatenate(RINGS[ring : ring + 2])
-    odd, even = (np.log(power[half].mean(axis=0) + 1e-3) for half in (pair[_ODD[pair]], pair[~_ODD[pair]]))
+    halves = pair[_ODD[pair]], pair[~_ODD[pair]]
+    odd, even = (np.log(power[half].mean(axis=0) + 1e-3) for half in halves)
     return max(float(np.mean((odd - odd.mean()) * (even - even.mean()))), 0)
 
 
-def noise_spectrum(seen: Seen, brightness: Seen | None = None) -> np.ndarray:
-    """Return the part of the power that is noise, for each coefficient.
-
-    For a colour difference, pass what the ``brightness`` shows. Colour noise is smoothed in the
-    camera, so its own steep spectrum is no sign of picture.
-    """
-    rings = ring_means(seen.power)
-    slopes = -np.diff(np.log(rings))
-    judge = brightness or seen
-    floor = rings[4] / (1 + judge.fine_texture**2)
-    ripple = np.log(seen.power[RING > 1] / rings[RING[RING > 1]])
-    directed = np.var(ripple) > 0.03 + 30 * seen.errors[4] ** 2
-    levelling = slopes[3] < 0.5 and slopes[1] > slopes[2] > T["convex"] * slopes[3]
-    if levelling and seen.doubt > 0.5 and brightness is None:
+def plausible_rings(seen: Seen) -> np.ndarray:
+    """Return the most power in each ring that has the shape of noise."""
+    slopes, doubt = seen.slopes, seen.doubt
+    levels_off = slopes[0] > slopes[1] > max(slopes[2], 1.4 * slopes[3]) and slopes[3] < 0.5
+    if levels_off and doubt > 0.5 and slopes[2] > 1.2 * slopes[3] - 2 * seen.errors[3]:
         # White noise under texture, of which a little reaches even the finest ring.
-        return np.full(BLOCK**2, floor * np.clip(1 - T["sub"] * np.expm1(slopes[3]), 0.6, 1))
-    growth = T["beta"] if brightness is None else T["cbeta"]
+        return np.full(len(RINGS), seen.rings[4] * np.clip(1 - 0.6 * np.expm1(slopes[3]), 0.6, 1))
     capped = slopes.copy()
     for ring in (2, 1, 0):
-        capped[ring] = min(slopes[ring], growth * max(capped[ring + 1 :].max(), 0))
-    slopes += seen.doubt * (capped - slopes)
-    noise = rings[4] * np.exp(np.r_[np.cumsum(slopes[::-1])[::-1], 0])
-    noise = np.minimum(noise, floor + np.maximum(noise - floor, 0) / (1 + judge.texture**2))
-    noise[4] = floor
-    if not directed and (np.abs(np.log(noise / noise[3:].mean())) < T["wtol"] + 2.5 * seen.errors).all():
-        return np.full(BLOCK**2, min(noise[3:].mean(), noise[2:].mean()))
-    # Differences between directions count as far as the ring is noise.
-    spectrum: np.ndarray = noise[RING] * (seen.power / rings[RING]) ** (noise / rings)[RING]
-    spectrum[0] = max(spectrum[1], spectrum[BLOCK]) * T["dc"]
+        capped[ring] = min(slopes[ring], _FLATTENING * max(capped[ring + 1 :].max(), 0))
+    slopes += doubt * (capped - slopes)
+    rings: np.ndarray = seen.rings[4] * np.exp(np.r_[np.cumsum(slopes[::-1])[::-1], 0])
+    return np.full(len(RINGS), _white_power(rings)) if _is_white(rings, seen) else rings
+
+
+def _is_white(rings: np.ndarray, seen: Seen) -> bool:
+    ripple = np.log(seen.power[RING > 1] / seen.rings[RING[RING > 1]])
+    directed = np.var(ripple) > 0.03 + 30 * seen.errors[4] ** 2
+    offsets = np.abs(np.log(rings / rings[3:].mean()))
+    return not directed and bool((offsets < _WHITE_WITHIN + 2.5 * seen.errors).all())
+
+
+def _white_power(rings: np.ndarray) -> float:
+    return float(min(rings[3:].mean(), rings[2:].mean()))
+
+
+def noise_spectrum(seen: Seen) -> np.ndarray:
+    """Return the part of the power that is noise, for each coefficient."""
+    rings = plausible_rings(seen)
+    # Where the spectrum falls to the very end, even the finest ring may be picture.
+    least = 1 - 0.8 * _ramp(seen.slopes[3], 0.15, 0.8)
+    floor = rings[4] * max(_noise_share(min(seen.texture, 5 * seen.fine)), least)
+    if seen.rings[1] < 2 * seen.rings[4]:  # JPEG gives white noise heavy tails.
+        floor *= 1 + 0.2 * _ramp(seen.fine - 2 * seen.middle, 0.05, 0.15)
+    noise = floor * (rings / rings[4]) ** _noise_share(seen.texture)
+    if not np.ptp(rings) or _is_white(noise, seen):
+        # When the noise is faint beside the detail, some of the floor is the picture's own grain.
+        return np.full(BLOCK**2, _white_power(noise) * (1 - 0.15 * _ramp(seen.detail, 2, 5)))
+    spectrum = _by_coefficient(noise, seen)
+    guess = 0.8 * max(spectrum[1], spectrum[BLOCK])
+    spectrum[0] = guess + (1 - seen.doubt) * max(noise[0] * seen.bump**2 - guess, 0)
+    return spectrum
+
+
+def shared_spectra(brightness: Seen, colours: list[Seen]) -> np.ndarray:
+    """Return the spectra of noise that three colours share, as a camera's do.
+
+    Cameras and JPEG smooth colour noise, so there a steep spectrum is no sign of picture. The
+    brightness tells how much picture the flattest blocks hold.
+    """
+    share = _noise_share(brightness.texture)
+    spectra = [noise_spectrum(brightness)]
+    for seen in colours:
+        noise = seen.rings[4] * (seen.rings / seen.rings[4]) ** share
+        noise[0] = min(noise[0], 30 * noise[1])
+        spectrum = _by_coefficient(noise, seen)
+        measured = (noise[0] * min(seen.bump, 2.8)) ** 2 / seen.rings[0]
+        spectrum[0] = max(2 * spectrum[1], 2 * spectrum[BLOCK], measured)
+        spectra.append(_COLOUR_MARGIN * spectrum)
+    smoothed = _ramp(brightness.rings[1] / brightness.rings[4], 2, 8)
+    processed = smoothed * _ramp(brightness.fine, 0.1, 0.45) * share
+    return np.array(spectra) * (1 + _PROCESSED_MARGIN * processed)
+
+
+def _by_coefficient(noise: np.ndarray, seen: Seen) -> np.ndarray:
+    """Spread each ring's noise over its directions, unevenly as far as the ring is noise."""
+    trust = np.minimum(noise / seen.rings, 1)
+    spectrum: np.ndarray = noise[RING] * (seen.power / seen.rings[RING]) ** trust[RING]
     return spectrum

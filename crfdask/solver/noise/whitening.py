@@ -14,7 +14,7 @@ from crfdask.solver.plain import as_tuples, stored
 RADIUS = 6
 # Frequencies with less than this share of the usual power are not raised all the way: what
 # lies there is mostly rounding and picture.
-_FLOOR = 0.02
+_FLOOR = 0.015
 # The solver leaves more of correlated noise than of white, so it is told of more.
 _MARGIN = 1.4
 _GRID = (np.arange(16) + 0.5) / 32
