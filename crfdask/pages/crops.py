@@ -63,10 +63,11 @@ class Crop(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A possible crop. ``valid`` is the share of it that holds signal which is not flat."""
+    """A possible crop. ``known`` is the share of it with signal, and ``varied`` that not flat."""
 
     place: Place
-    valid: float
+    known: float
+    varied: float
     detail: float
 
 
@@ -90,18 +91,22 @@ def _moved(span: slice, by: int) -> slice:
 
 def measure(place: Place, levels: np.ndarray) -> Candidate:
     """Score a crop from its shown bands, stretched to 0..1."""
-    known = ~np.isnan(levels)
-    grey = np.nansum(levels, axis=0) / np.maximum(known.sum(axis=0), 1)
-    grey[~known.any(axis=0)] = np.nan
+    grey = _mean(levels, 0)
+    known = float(np.mean(~np.isnan(grey)))
     rows, columns = (size // _CELL for size in grey.shape)
     cells = grey[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns, _CELL)
     if not cells.size:
-        return Candidate(place, float(known.mean()), 0)
-    means = cells.mean(axis=(1, 3))
+        return Candidate(place, known, known, 0)
+    means = _mean(cells, (1, 3))
     steps = np.concatenate([np.abs(np.diff(means, axis=axis)).ravel() for axis in (0, 1)])
-    detail = np.nansum(steps) / max(steps.size, 1)
-    valid = np.mean(np.ptp(cells, axis=(1, 3)) > 0)
-    return Candidate(place, float(valid), float(detail))
+    varied = np.mean(np.fmax.reduce(cells, (1, 3)) > np.fmin.reduce(cells, (1, 3)))
+    return Candidate(place, known, float(varied), float(np.nansum(steps) / max(steps.size, 1)))
+
+
+def _mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Return the mean of what is not NaN. `numpy.nanmean` warns where there is nothing."""
+    count = np.sum(~np.isnan(values), axis)
+    return np.asarray(np.nansum(values, axis) / np.where(count > 0, count, np.nan))
 
 
 def find_candidates(
@@ -117,9 +122,11 @@ def find_candidates(
 
 def choose_crops(candidates: Sequence[Candidate], count: int) -> list[Crop]:
     """Choose detail that could be lost, a typical part, and a calm one where noise stands out."""
-    most = max(candidate.valid for candidate in candidates)
-    full = [candidate for candidate in candidates if candidate.valid >= 0.6 * most]
-    crops = [Crop("Most detail", max(candidates, key=lambda c: c.detail).place)]
+    most = max(candidate.varied for candidate in candidates)
+    full = [candidate for candidate in candidates if candidate.varied > 0.6 * most]
+    crops = [
+        Crop("Most detail", max(candidates, key=lambda c: (c.detail * c.known, c.known)).place)
+    ]
     for label, rank in (("Smooth area", 0.1), ("Typical area", 0.65))[: count - 1]:
         if free := [c for c in full if is_apart(c.place, crops)]:
             chosen = sorted(free, key=lambda c: c.detail)[int(rank * len(free))]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image, ImageColor
@@ -15,7 +15,8 @@ from crfdask.solver.tile import Tile
 
 FILLED_COLOR = (230, 97, 1)
 _PRIMARIES = {"red": (1.0, 0.0, 0.0), "green": (0.0, 1.0, 0.0), "blue": (0.0, 0.0, 1.0)}
-_TAILS = (0.2, 99.8)
+# Percentiles. A scene has clouds and radar targets; in a micrograph the brightest is the subject.
+_TAILS, _SCENE_TAILS = (0.2, 99.8), (2.0, 98.0)
 _MOST_VALUES = 200_000
 _MOST_COLORED_CHANNELS = 6
 # An 8-bit picture is left as its maker meant it, unless it is darker than this.
@@ -32,7 +33,7 @@ def as_floats(tile: Tile, bands: Sequence[int], nodata: float | None) -> np.ndar
 
 @dataclass(frozen=True)
 class Display:
-    """Which bands are shown, in which colours, and over which range. One serves a whole page.
+    """Which bands are shown, in which colours, and over which range.
 
     Attributes
     ----------
@@ -50,6 +51,8 @@ class Display:
     high: np.ndarray
     subtractive: bool
     linked: bool
+    is_stretched: bool
+    tails: tuple[float, float]
     words: str
 
     @classmethod
@@ -58,22 +61,45 @@ class Display:
         bands, colors, words = _choose_bands(source)
         color = source.metadata.color
         linked = source.is_rgb or color == "cmyk" or len(bands) == 1
-        low, high = np.transpose([value_range(sample, band, nodata) for band in bands])
+        tails = _SCENE_TAILS if source.metadata.is_georeferenced else _TAILS
+        low, high = np.transpose([value_range(sample, band, nodata, tails) for band in bands])
         if linked:
             low[:], high[:] = np.fmin.reduce(low), np.fmax.reduce(high)
         is_picture = source.dtype == np.uint8 and linked and high[0] >= _DIM
-        if is_picture or (color == "cmyk" and source.dtype.kind == "u"):
+        is_stretched = not (is_picture or (color == "cmyk" and source.dtype.kind == "u"))
+        if not is_stretched:
             low[:], high[:] = 0, np.iinfo(source.dtype).max
-            words += ", with no stretch"
         else:
             low, high = np.nan_to_num(low), np.nan_to_num(high)
             # A constant band is shown as black if it is zero, and as mid-grey otherwise.
             flat, room = high <= low, np.abs(low) / 1024
             low, high = np.where(flat, low - room, low), np.where(flat, high + room, high)
             high = np.where(high <= low, low + 1, high)
-            span = f"from {low[0]:.6g} to {high[0]:.6g}" if linked else "band by band"
-            words += f", stretched {span}"
-        return cls(bands, colors, low, high, color in ("cmyk", "inverted"), linked, words)
+        subtractive = color in ("cmyk", "inverted")
+        return cls(bands, colors, low, high, subtractive, linked, is_stretched, tails, words)
+
+    def for_crop(self, values: np.ndarray) -> Display:
+        """Fit the stretch of a single band to one crop: a hillside spans few of a map's heights."""
+        if not self.is_stretched or len(self.bands) > 1:
+            return self
+        low, high = _trimmed_range(values[~np.isnan(values)], self.tails)
+        if np.isnan(low):
+            return self
+        # A calm crop at full contrast would overstate its noise.
+        room = max((self.high[0] / 2 - self.low[0] / 2) / 4 - (high / 2 - low / 2), 0)
+        low, high = low - room, high + room
+        return replace(self, low=np.array([low]), high=np.array([high])) if low < high else self
+
+    @property
+    def stretch(self) -> str:
+        """The stretch in words."""
+        if not self.is_stretched:
+            return "no stretch"
+        if not self.linked:
+            return "stretched band by band"
+        digits = 3 + int(np.log10(max(abs(self.high[0]) / (self.high[0] - self.low[0]), 1)))
+        low, high = (float(f"{end[0]:.{digits}g}") for end in (self.low, self.high))
+        return f"stretched from {low:.12g} to {high:.12g}"
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         """Map the shown bands, as `as_floats` gives them, to 0..1."""
@@ -85,8 +111,9 @@ class Display:
     def picture(self, values: np.ndarray) -> Image.Image:
         """Return the shown bands as a picture that is transparent where none has signal."""
         levels = np.nan_to_num(self.levels(values))
-        layers = levels[..., None] * self.colors[:, None, None]
-        rgb = (1 - layers).prod(axis=0) if self.subtractive else layers.sum(axis=0)
+        # Unlike a sum, a product does not burn out where the channels' colours overlap.
+        inked = (1 - levels[..., None] * self.colors[:, None, None]).prod(axis=0)
+        rgb = inked if self.subtractive else 1 - inked
         return _picture(rgb, np.isnan(values).all(axis=0))
 
     def residual_limit(self, changes: Sequence[np.ndarray]) -> np.ndarray:
@@ -99,7 +126,7 @@ class Display:
     def residual(self, before: np.ndarray, after: np.ndarray, limit: np.ndarray) -> Image.Image:
         """Return before minus after round mid-grey, with the pixels that were filled in colour."""
         scaled = np.nan_to_num(before - after) / np.where(limit > 0, limit, 1)[:, None, None]
-        weights = self.colors / np.maximum(self.colors.sum(axis=0), 1)
+        weights = self.colors / np.maximum(self.colors.sum(axis=0), 1e-9)
         rgb = 0.5 + (-0.5 if self.subtractive else 0.5) * np.einsum("byx,bc->yxc", scaled, weights)
         rgb[filled_pixels(before, after)] = np.divide(FILLED_COLOR, 255)
         return _picture(rgb, np.isnan(after).all(axis=0))
@@ -110,14 +137,20 @@ def filled_pixels(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return np.asarray((np.isnan(before) & ~np.isnan(after)).any(axis=0))
 
 
-def value_range(sample: Sequence[Tile], band: int, nodata: float | None) -> tuple[float, float]:
+def value_range(
+    sample: Sequence[Tile], band: int, nodata: float | None, tails: tuple[float, float] = _TAILS
+) -> tuple[float, float]:
     """Return the range of a band without its outliers, or NaNs if it holds no signal."""
     parts = [as_floats(tile, [band], nodata).ravel() for tile in sample]
     values = np.concatenate([np.empty(0), *(part[~np.isnan(part)] for part in parts)])
+    return _trimmed_range(values, tails)
+
+
+def _trimmed_range(values: np.ndarray, tails: tuple[float, float]) -> tuple[float, float]:
     if not values.size:
         return np.nan, np.nan
     thinned = values[:: 1 + 2 * (values.size // _MOST_VALUES)]
-    low, high = np.percentile(thinned, _TAILS, method="nearest")
+    low, high = np.percentile(thinned, tails, method="nearest")
     # A few stars on a flat sky are all that there is to see.
     return (float(low), float(high)) if low < high else (float(values.min()), float(values.max()))
 

@@ -37,6 +37,8 @@ class Finished:
     ----------
     store : Store, optional
         The output, if it is a Zarr store.
+    facts : dict
+        The input's `Source.describe`.
     """
 
     before: Reader
@@ -45,6 +47,7 @@ class Finished:
     record: Record
     steps: tuple[Request, ...]
     recipe: Recipe
+    facts: dict[str, Any]
 
     @classmethod
     def open(cls, places: Mapping[str, Any]) -> Finished:
@@ -60,15 +63,12 @@ class Finished:
         check_version(record, output)
         settings, recipe = record["settings"], Recipe.from_dict(record["recipe"])
         steps = from_plain(settings["steps"])
-        before = Reader.open(
-            absolute(places["input"]),
-            steps,
-            mask=places.get("mask") or (record["mask"] or {}).get("path"),
-            series=settings["series"],
-            axes=settings["axes"],
-        )
+        choice = {name: settings[name] for name in ("series", "axes")}
+        before = Reader.open(absolute(places["input"]), steps, mask=places.get("mask"), **choice)
         after = open_source(output) if store is None else store.source()
-        return cls(before, _like(after, before), store, record, steps, recipe)
+        # The job may have declared a nodata value that the file itself lacks.
+        facts = open_source(before.source.path, **choice).describe()
+        return cls(before, _like(after, before), store, record, steps, recipe, facts)
 
     def read(self, place: Place, bands: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return some bands before and after, as floats with NaN where there is no signal."""
@@ -83,11 +83,16 @@ class Finished:
         ]
         return before, np.concatenate(after)
 
+    def unmasked(self, place: Place, bands: Sequence[int]) -> np.ndarray:
+        """Return some bands of the input as a viewer shows them, damage included."""
+        return read_floats(Reader(self.before.source), place, bands)
+
     def overview(self, plane: tuple[int, ...], bands: Sequence[int]) -> tuple[np.ndarray, bool]:
         """Return a small picture of one restored plane, and whether it is only a coarse sample."""
-        reader = self.after
-        if self.store is not None:
-            halvings = (max(reader.source.shape[-2:]) // overview.SIDE).bit_length() - 1
+        if self.store is None:
+            reader = overview.reduced(self.after)
+        else:
+            halvings = (max(self.after.source.shape[-2:]) // overview.SIDE).bit_length() - 1
             level = min(max(halvings, 0), self.store.levels - 1)
             reader = _like(self.store.source(level=level), self.before)
         is_coarse = overview.values_in_plane(reader.source) > OVERVIEW_VALUES

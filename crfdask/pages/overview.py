@@ -20,6 +20,13 @@ _MOST_PROBES = 48**2
 _PROBE_SIDE = 64
 
 
+def reduced(reader: Reader) -> Reader:
+    """Return the level of the file's pyramid that suits an overview, or else the image itself."""
+    source = reader.source
+    level = source.reduced(SIDE) if max(source.shape[-2:]) >= 2 * SIDE else None
+    return Reader(level or source)
+
+
 def values_in_plane(source: Source) -> int:
     """Return the number of values that reading one whole plane decodes."""
     return math.prod(source.shape[-3:])

@@ -25,6 +25,7 @@ def crop_panel(
     results: Mapping[str, np.ndarray],
     display: Display,
     limit: np.ndarray,
+    unmasked: np.ndarray | None = None,
 ) -> dict[str, Any]:
     """Return what a page needs to show one crop.
 
@@ -34,15 +35,19 @@ def crop_panel(
         The shown bands as floats. Each result's key says which buttons select it.
     limit
         As `Display.residual_limit` returns it.
+    unmasked
+        What to show in place of ``before``, with the damage that a mask hides from it.
     """
     height, width = before.shape[1:]
     # A whole multiple keeps all pixels the same size.
     zoom = min(max(_LARGEST_VIEW // max(height, width), 1), _LARGEST_ZOOM)
+    seen = before if unmasked is None else unmasked
+    display = display.for_crop(before)
     return {
         "label": crop.label,
-        "where": crop.where,
+        "where": f"{crop.where}; {display.stretch}",
         "size": {"width": zoom * width, "height": zoom * height},
-        "before": data_url(display.picture(before)),
+        "before": data_url(display.picture(seen)),
         "results": [
             {
                 "condition": condition,
@@ -53,6 +58,11 @@ def crop_panel(
             for condition, after in results.items()
         ],
     }
+
+
+def display_note(display: Display) -> str:
+    """Say how the pictures were drawn."""
+    return f"{display.words}. Before and after share one scale. A chequered area has no data."
 
 
 def _change_in_words(before: np.ndarray, after: np.ndarray) -> str:

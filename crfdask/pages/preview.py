@@ -22,7 +22,7 @@ from crfdask.pages import overview, words
 from crfdask.pages.crops import Crop, Sampler, choose_crops, find_candidates
 from crfdask.pages.display import Display, as_floats
 from crfdask.pages.files import check_html
-from crfdask.pages.panels import crop_options, crop_panel
+from crfdask.pages.panels import crop_options, crop_panel, display_note
 from crfdask.pages.plots import noise_plots
 from crfdask.pages.render import write_page
 from crfdask.solver.canvas import Region
@@ -240,7 +240,7 @@ def command_line(image: str, choice: Choice, options: Sequence[str] = ()) -> str
 
 
 def _notes(image: str, display: Display, effort: _Effort, reading: list[str]) -> list[str]:
-    notes = [f"{display.words}. Before and after share one scale.", *reading]
+    notes = [display_note(display), *reading]
     if "best" not in effort.presets:
         notes.append("The preset best is left out: it would take too long on so many bands.")
     if is_remote(image) and redact(image) != image:
@@ -250,8 +250,8 @@ def _notes(image: str, display: Display, effort: _Effort, reading: list[str]) ->
 
 def _overview(reader: Reader, display: Display, crops: Sequence[Crop]) -> dict[str, Any] | None:
     """Return a map of the crops, unless reading the plane would take more than a moment."""
-    source = reader.source
-    if overview.values_in_plane(source) > _OVERVIEW_VALUES:
+    source, reader = reader.source, overview.reduced(reader)
+    if overview.values_in_plane(reader.source) > _OVERVIEW_VALUES:
         return None
     plane = crops[0].place.plane
     values = overview.shrink(reader, plane, display.bands)

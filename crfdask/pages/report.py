@@ -18,7 +18,7 @@ from crfdask.pages.display import Display, filled_pixels
 from crfdask.pages.files import check_page, place_digest, read_report_mark
 from crfdask.pages.finished import Finished
 from crfdask.pages.overview import overview_panel
-from crfdask.pages.panels import crop_options, crop_panel
+from crfdask.pages.panels import crop_options, crop_panel, display_note
 from crfdask.pages.plots import noise_plots
 from crfdask.pages.render import write_page
 from crfdask.solver.noise import NoiseModel
@@ -31,6 +31,12 @@ if TYPE_CHECKING:
 
 _SIDE = 288
 _CROPS = 3
+_TILE_FATES = {
+    "tiles_total": "in all",
+    "tiles_computed": "computed in this run",
+    "tiles_resumed": "written by an earlier run",
+    "tiles_empty": "with nothing to do",
+}
 _RESIDUALS = {
     "denoise": "What was removed, amplified. It should look like noise.",
     "inpaint": "Orange pixels were filled in. They are not measurements.",
@@ -64,8 +70,8 @@ def write_report(
         The page.
     """
     summary = _only_job(summary)
-    places = {name: getattr(job, name, summary.get(name)) for name in ("input", "output", "mask")}
-    overwrite = overwrite or (job is not None and job.overwrite)
+    names = ("input", "output", "mask")
+    places: dict[str, Any] = {name: getattr(job, name, summary.get(name)) for name in names}
     target = check_page(path, overwrite=overwrite, keep=places.values())
     run = Finished.open(places)
     mark = place_digest(places["output"]), digest(run.record)
@@ -82,24 +88,25 @@ def write_report(
     pairs = [run.read(crop.place, display.bands) for crop in crops]
     limit = display.residual_limit([before - after for before, after in pairs])
     small, is_coarse = run.overview(crops[0].place.plane, display.bands)
-    facts = source.describe()
     write_page(
         target,
         "report.html",
         mark=mark,
         name=name_of(places["output"]),
-        subtitle=f"{', then '.join(operations).capitalize()} · {words.headline(facts)}",
+        subtitle=f"{', then '.join(operations).capitalize()} · {words.headline(run.facts)}",
         warnings=[redact(str(warning)) for warning in summary.get("warnings", [])],
         overview=overview_panel(small, display, source.shape, crops),
         overview_words=f"The result{', coarsely sampled' * is_coarse}, with the crops marked.",
         run_rows=_run_rows(summary, run, places),
         crop_options=crop_options(crops),
         crops=[
-            crop_panel(crop, before, {"": after}, display, limit)
+            crop_panel(
+                crop, before, {"": after}, display, limit, run.unmasked(crop.place, display.bands)
+            )
             for crop, (before, after) in zip(crops, pairs, strict=True)
         ],
         residual_words=" ".join(_RESIDUALS[name] for name in dict.fromkeys(operations)),
-        notes=[f"{display.words}. Before and after share one scale."],
+        notes=[display_note(display)],
         steps=[
             {
                 "title": f"Settings: {step.name}",
@@ -108,7 +115,7 @@ def write_report(
             }
             for request, step in zip(run.steps, run.recipe.steps, strict=True)
         ],
-        image_rows=words.image_rows(facts),
+        image_rows=words.image_rows(run.facts),
     )
     return target
 
@@ -147,8 +154,8 @@ def _run_rows(summary: Mapping[str, Any], run: Finished, places: Mapping[str, An
         rows.append(("Of which", ", ".join(phases)))
     if summary.get("workers"):
         rows.append(("Workers", str(summary["workers"])))
-    counts = (summary[f"tiles_{name}"] for name in ("total", "computed", "skipped"))
-    rows.append(("Tiles", "{:,}: {:,} computed in this run, {:,} skipped".format(*counts)))
+    tiles = [f"{n:,} {fate}" for key, fate in _TILE_FATES.items() if (n := summary.get(key))]
+    rows.append(("Tiles", ", ".join(tiles)))
     rows.append(("Tile size", f"{run.record['tile']} px, with a halo of {run.recipe.halo}"))
     shape = run.before.source.shape
     pixels = np.prod(shape, dtype=float) / shape[-3]
@@ -179,7 +186,7 @@ def _step_rows(request: Request, step: Step, sampler: Sampler, nodata: float | N
     if request.operation == "inpaint":
         value = request.missing_value
         missing = "The mask" if value is None else str(value).removesuffix(".0")
-        rows += [("Missing", missing), ("Largest gap", f"{request.max_gap} px")]
+        rows += [("Missing", missing), ("Gap limit", f"{request.max_gap} px")]
     return rows + _noise_rows(request, _models(step), sampler, nodata)
 
 

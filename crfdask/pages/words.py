@@ -77,7 +77,7 @@ def headline(facts: dict[str, Any]) -> str:
     """Put the gist of `Source.describe` into one line."""
     parts = [f"{facts['height']:,} × {facts['width']:,} pixels", counted(facts["bands"], "band")]
     parts += [counted(facts["planes"], "plane")] if facts["planes"] > 1 else []
-    return " · ".join([*parts, facts["dtype"], facts["format"]])
+    return " · ".join([*parts, facts["dtype"]])
 
 
 def image_rows(facts: dict[str, Any]) -> Rows:
@@ -94,11 +94,10 @@ def image_rows(facts: dict[str, Any]) -> Rows:
         f"{axis} {step:.6g} {UNIT_SYMBOLS.get(unit, unit) or ''}".strip()
         for axis, (step, unit) in facts.get("spacing", {}).items()
     ]
+    blocks = ", read in blocks of {:,} × {:,}".format(*facts["block_shape"])
     runs = [_operations(record) for record in facts.get("history", [])]
     rows = {
-        "Format": "{}, read in blocks of {:,} × {:,}".format(
-            facts["format"], *facts["block_shape"]
-        ),
+        "Format": facts["format"] + ("" if facts["block_shape"] == [1, 1] else blocks),
         "Size": f"{size}, {format_bytes(facts['bytes'])} uncompressed",
         "Axes": f"{facts['axes']}, {' × '.join(map(str, facts['shape']))}",
         "Pixels": ", ".join(filter(None, [facts["dtype"], *bands])),
@@ -107,7 +106,9 @@ def image_rows(facts: dict[str, Any]) -> Rows:
         "Scale": listed(facts.get("scales", [])),
         "Offset": listed(facts.get("offsets", [])),
         "Pixel size": ", ".join(spacing),
-        "Resolution": facts.get("dpi") and f"{' × '.join(f'{n:.6g}' for n in facts['dpi'])} dpi",
+        "Resolution": not spacing
+        and facts.get("dpi")
+        and f"{' × '.join(f'{n:.6g}' for n in facts['dpi'])} dpi",
         "Georeferencing": _georeferencing(facts),
         "Colour profile": facts.get("icc_bytes") and f"ICC, {format_bytes(facts['icc_bytes'])}",
         "Series": listed([f"{i} {n}".strip() for i, n in enumerate(facts.get("series", []))]),
