@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import json
 import threading
 import time
@@ -73,7 +72,9 @@ class Display(Progress, contextlib.AbstractContextManager["Display"]):
     def bar(self, label: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
         bars, first, started = self._bars, done, time.monotonic()
         next_line = _FIRST_LINE_SECONDS
-        task = bars and bars.add_task(label, total=total, completed=done, figures=f"{done}/{total}")
+        task = None
+        if bars is not None:
+            task = bars.add_task(label, total=total, completed=done, figures=f"{done}/{total}")
 
         def advance(count: int) -> None:
             nonlocal done, next_line
@@ -111,12 +112,6 @@ def json_even_if_failed(as_json: bool) -> Iterator[None]:
         if as_json and (summary := getattr(error, "summary", None)):
             print_json({**summary, "error": str(error)})
         raise
-
-
-def write_report(summary: dict[str, Any], path: str) -> None:
-    """Write the page about a finished job, and say where it is."""
-    importlib.import_module("crfdask.pages").write_report(summary, path)
-    click.echo(f"Wrote the report {path}.", err=True)
 
 
 def summary_lines(summary: dict[str, Any]) -> Iterator[str]:

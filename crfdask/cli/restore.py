@@ -87,7 +87,7 @@ def _restore(
     operation: str, *, dry_run: bool, as_json: bool, report: str | None, **given: Any
 ) -> None:
     from crfdask.cli import display
-    from crfdask.jobs.checks import check_report_place
+    from crfdask.cli.report import check_report, write_report
     from crfdask.jobs.plan import plan_job
     from crfdask.jobs.restore import restore_file
     from crfdask.jobs.spec import ClusterSpec, Job, make_step
@@ -96,13 +96,12 @@ def _restore(
     files = {name: given.pop(name) for name in _JOB_OPTIONS if name in given}
     cluster = ClusterSpec(**{name: given.pop(name) for name in _CLUSTER_OPTIONS if name in given})
     job = Job(steps=(make_step(operation, has_mask="mask" in files, **given),), **files)
-    if report is not None:
-        check_report_place(report, [job])
+    check_report(report, [job])
     with display.Display() as news, display.json_even_if_failed(as_json):
         summary = plan_job(job, cluster) if dry_run else restore_file(job, cluster, progress=news)
         for line in (display.plan_lines if dry_run else display.summary_lines)(summary):
             news.say(line)
-    if report is not None and not dry_run:
-        display.write_report(summary, report)
+    if not dry_run:
+        write_report(report, summary, job)
     if as_json:
         display.print_json(summary)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 from crfdask.errors import InputError
-from crfdask.formats.export import check_export
-from crfdask.formats.location import is_remote, redact
+from crfdask.formats.export import check_export, filled_name
+from crfdask.formats.location import redact, stat
 from crfdask.jobs.output import Found, Output
 from crfdask.jobs.reader import Reader
 from crfdask.jobs.record import Record, describe_job, differences
@@ -26,14 +25,6 @@ def unreachable_is_bad_input() -> Iterator[None]:
         raise InputError(
             f"{redact(str(error)).rstrip('.')}. Check the path, and that you may use it."
         ) from None
-
-
-def check_report_place(path: str, jobs: Sequence[Job]) -> None:
-    """Refuse, before hours of work, a report that could not be written after them."""
-    if is_remote(path) or not path.lower().endswith((".html", ".htm")) or Path(path).is_dir():
-        raise InputError(f"The report must be a local file ending in .html, not {redact(path)}.")
-    if len(jobs) > 1:
-        raise InputError("A report is about one image. Choose one with --input.")
 
 
 @dataclass(frozen=True)
@@ -72,6 +63,7 @@ class CheckedJob:
             return store if store and not store.finished and not self._changes(store) else None
         found = file or store
         if found is None:
+            self._check_room_for_filled_mask()
             return None
         name = redact(self.output.url)
         if found.record is None:
@@ -83,6 +75,14 @@ class CheckedJob:
                 "Choose another output, or pass --overwrite to start again."
             )
         return found
+
+    def _check_room_for_filled_mask(self) -> None:
+        fills = any(step.operation == "inpaint" for step in self.job.steps)
+        if fills and self.output.is_file and stat(beside := filled_name(self.output.url)):
+            raise InputError(
+                f"{redact(beside)} exists, where the record of filled pixels would go. "
+                "Choose another output, or pass --overwrite."
+            )
 
     def _changes(self, found: Found) -> list[str]:
         if found.record is None:

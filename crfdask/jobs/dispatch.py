@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import asyncio
 import itertools
 import queue
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future
-from typing import Any, TypeVar
+from concurrent.futures import CancelledError
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from crfdask.errors import RunError
 from crfdask.jobs.cluster import Cluster
 from crfdask.jobs.remote import Packed, crfdask_task
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 _Item = TypeVar("_Item")
 _TASKS_PER_SLOT = 2
@@ -47,18 +51,24 @@ def run_each(
     """
     from distributed import KilledWorker
 
-    packed, waiting = Packed.of(function), iter(items)
-    executor = cluster.client.get_executor(pure=False)
-    running: dict[Future[Any], tuple[_Item, int]] = {}
-    finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    client, packed, waiting = cluster.client, Packed.of(function), iter(items)
+    running: dict[Future, tuple[_Item, int]] = {}
+    finished: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
+
+    async def collect(future: Future) -> None:
+        try:
+            finished.put((future, await future))
+        except BaseException as error:
+            finished.put((future, error))
 
     def submit(item: _Item, attempt: int) -> None:
         try:
-            future = executor.submit(crfdask_task, packed, item)
+            future = client.submit(crfdask_task, packed, item, pure=False)
         except Exception as error:
             raise RunError("The connection to the scheduler was lost.") from error
         running[future] = item, attempt
-        future.add_done_callback(finished.put)
+        # Fetching on the client's own loop leaves this thread free to notice a dead cluster.
+        client.loop.add_callback(collect, future)
 
     try:
         while True:
@@ -69,24 +79,33 @@ def run_each(
             if not running:
                 return
             try:
-                future = finished.get(timeout=0.25)
+                future, result = finished.get(timeout=0.25)
             except queue.Empty:
                 continue
             item, attempt = running.pop(future)
-            try:
-                result = future.result()
-            except (KilledWorker, CancelledError) as error:
-                if attempt < _MOST_ROUNDS:
-                    submit(item, attempt + 1)
-                    continue
-                if isinstance(error, CancelledError):
-                    raise RunError("The scheduler cancelled the run's tasks.") from None
-                result = Lethal("Each worker that tried it died, perhaps for lack of memory.")
-            yield item, result
+            future.release()
+            is_lost = isinstance(result, KilledWorker | CancelledError | asyncio.CancelledError)
+            if is_lost and attempt < _MOST_ROUNDS:
+                submit(item, attempt + 1)
+            elif isinstance(result, KilledWorker):
+                yield item, Lethal("Each worker that tried it died, perhaps for lack of memory.")
+            elif is_lost:
+                raise RunError("The scheduler was lost, or it cancelled the run's tasks.")
+            elif isinstance(result, BaseException):
+                raise _explained(result)
+            else:
+                yield item, result
     finally:
-        if cluster.client.status == "running" and not cluster.is_own:
-            for future in running:
-                future.cancel()
+        for future in running:
+            future.release()
+
+
+def _explained(error: BaseException) -> BaseException:
+    if isinstance(error, ImportError):
+        return RunError(f"A worker that joined the run cannot run crfdask ({error}).")
+    if isinstance(error, MemoryError):
+        return RunError("A worker ran out of memory. Give each more, or use fewer workers.")
+    return error
 
 
 def run_once(cluster: Cluster, function: Callable[[Any], Any], argument: Any, what: str) -> Any:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from crfdask.errors import InputError
-from crfdask.formats.export import read_record
+from crfdask.formats.export import filled_name, read_record
 from crfdask.formats.layout import PRIVATE
 from crfdask.formats.location import is_remote, name_of, redact, stat
 from crfdask.formats.store import Store
@@ -20,7 +19,6 @@ WORK_SUFFIX = ".crfdask-work"
 DAMAGE_NOTE = "damage.json"
 FAILURE_NOTE = "failures.json"
 STAGING = "staging"
-EXPORTS = "exports"
 # While this file exists the store is being made or removed, and holds nothing of worth.
 _VOID = "void.json"
 _ROOT_METADATA = (".zmetadata", "zarr.json", ".zgroup", ".zattrs")
@@ -48,10 +46,9 @@ class Output:
     def check_place(self, inputs: Iterable[str]) -> None:
         """Refuse an output that would harm an input, or that cannot be written."""
         name = redact(self.url)
+        written = [self.url, *((self.store_url, filled_name(self.url)) if self.is_file else ())]
         for place in inputs:
-            if contains(place, self.url) or any(
-                contains(ours, place) for ours in (self.url, self.store_url)
-            ):
+            if contains(place, self.url) or any(contains(ours, place) for ours in written):
                 raise InputError(
                     f"The output {name} is the input {redact(place)}, or one lies within the "
                     "other. Choose another output."
@@ -93,7 +90,7 @@ class Output:
 
     def has_leftovers(self) -> bool:
         """Tell whether a run that finished was killed before it had tidied up."""
-        return bool({STAGING, EXPORTS, _VOID, "lease.json"} & set(self.private.names()))
+        return bool({STAGING, _VOID, "lease.json"} & set(self.private.names()))
 
     def needs_repair(self) -> bool:
         """Tell whether a verification has found damage."""
@@ -112,7 +109,7 @@ class Output:
         for name in (*_ROOT_METADATA, *self._store.names()):
             if name != PRIVATE:
                 self._store.remove(name)
-        for name in ("store.json", "marks", EXPORTS, DAMAGE_NOTE, FAILURE_NOTE):
+        for name in ("store.json", "marks", DAMAGE_NOTE, FAILURE_NOTE):
             self.private.remove(name)
 
     def confirm_created(self) -> None:
@@ -121,16 +118,8 @@ class Output:
 
     def tidy(self) -> None:
         """Remove all that only an unfinished run needs."""
-        for name in (STAGING, EXPORTS, FAILURE_NOTE, DAMAGE_NOTE):
+        for name in (STAGING, FAILURE_NOTE, DAMAGE_NOTE):
             self.private.remove(name)
-
-    def move_into_place(self, folder: str) -> None:
-        """Move an exported file, and last of all the image itself, beside the work store."""
-        target = Path(self.url)
-        for file in sorted(Path(folder).iterdir(), key=lambda path: path.name == target.name):
-            with file.open("r+b") as content:
-                os.fsync(content.fileno())
-            file.replace(target.with_name(file.name))
 
     def remove_if_unused(self) -> None:
         """Remove a store that holds only our own notes, with the folders made for it."""

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from crfdask.errors import RunError
+from crfdask.formats.export import export
 from crfdask.formats.location import redact
 from crfdask.formats.store import Store
 from crfdask.jobs import tasks
@@ -20,7 +21,7 @@ from crfdask.jobs.grid import Grid, choose_side
 from crfdask.jobs.ledger import Ledger
 from crfdask.jobs.levels import Tally, write_level
 from crfdask.jobs.lock import Lock
-from crfdask.jobs.output import EXPORTS, FAILURE_NOTE, STAGING, Found
+from crfdask.jobs.output import FAILURE_NOTE, STAGING, Found
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.reader import Reader
 from crfdask.jobs.record import Record, job_id
@@ -226,14 +227,9 @@ class Run:
 
     def _export(self) -> None:
         self._progress.say(f"Writing {redact(self._output.url)}.")
-        # A worker writes within the work store, so a killed one leaves nothing beside the output.
-        folder = (self._output.private / EXPORTS).url if self._output.private.is_local else None
-        self._output.private.remove(EXPORTS)
-        export = functools.partial(tasks.export_file, self._output.store_url, self._output.url)
-        written_in, warnings = run_once(self._cluster, export, folder, "write the output")
-        if written_in is not None:
-            self._output.move_into_place(written_in)
-        self._warn(*warnings)
+        self._checked.earlier_work()  # Refuses a file that has appeared there meanwhile.
+        write = functools.partial(export, self._output.store_url, overwrite=True)
+        self._warn(*run_once(self._cluster, write, self._output.url, "write the output"))
         self._output.begin_afresh()
 
     def _clean_up_after(self, finished: Found) -> None:

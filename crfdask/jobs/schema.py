@@ -128,7 +128,7 @@ class Section:
         """Return an error that starts with the place of a key, or else of the table."""
         line = (key and self._line(key)) or self._line(None)
         inside = {"": None, "steps": f"step {self.number}"}.get(self.table, f"[{self.table}]")
-        place = filter(None, (self.file, line and f"line {line}", inside))
+        place = filter(None, (self.file, f"line {line}" if line else None, inside))
         return InputError(f"{', '.join(place)}: {message}")
 
     def _line(self, key: str | None) -> int | None:

@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
-import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from crfdask.errors import InputError, RunError
 from crfdask.formats import Source, open_source
-from crfdask.formats.export import export
 from crfdask.formats.layout import PRIVATE
-from crfdask.formats.location import name_of, redact
+from crfdask.formats.location import redact
 from crfdask.formats.store import Store
 from crfdask.jobs.grid import Grid
 from crfdask.jobs.ledger import Ledger
@@ -112,16 +108,6 @@ class Writer:
 def fills_pixels(recipe: Recipe) -> bool:
     """Tell whether a recipe invents pixels, which the output must then record."""
     return any(step.name == "inpaint" for step in recipe.steps)
-
-
-def export_file(store_url: str, out: str, folder: str | None) -> tuple[str | None, list[str]]:
-    """Export to a new subfolder of ``folder``, or else to ``out``. Return it and the warnings."""
-    if folder is not None:
-        # A dead run's worker may still be writing a file of its own.
-        folder = str(Path(folder, uuid.uuid4().hex))
-        Path(folder).mkdir(parents=True)
-        out = str(Path(folder, name_of(out)))
-    return folder, retried(functools.partial(export, overwrite=True), store_url, out)
 
 
 @dataclass(frozen=True)
