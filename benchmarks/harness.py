@@ -112,7 +112,7 @@ class Harness:
         return np.mean([(psnr(*pair), ssim(*pair)) for pair in results], axis=0)
 
     def time(self, methods: Sequence[Method], **arguments: Any) -> dict[str, float]:
-        """Return CPU seconds per megapixel. The methods take turns, to share the machine's noise."""
+        """Return CPU seconds per megapixel. Methods take turns, to share the machine's noise."""
         shape = arguments["image"].shape
         corner = {
             name: value[:96, :96] if np.shape(value)[:2] == shape[:2] else value

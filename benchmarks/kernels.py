@@ -71,7 +71,7 @@ def _row(label: str, stage: Stage, prior: str, first: bool, image: np.ndarray, p
         (stage.window**2 * stage.patch**2, _seconds(lambda: [work.match(s) for s in strips])),
         (
             _multiply_adds(work, stage),
-            _seconds(lambda: [work.match_fit_and_update(g) for g in groups]),
+            _seconds(lambda: [work.fit_and_update(g) for g in groups]),
         ),
     ):
         cells += [f"{operations / 1000:.0f}", f"{100 * operations * count / seconds / peak:.0f} %"]

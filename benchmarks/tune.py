@@ -26,7 +26,7 @@ from crfdask.solver.recipe import prepare
 from crfdask.solver.request import Request
 from crfdask.solver.tile import ImageKind, Tile
 
-_GEOMETRY = ("repeat", "patch", "group", "keep", "stride", "window")
+_GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
 # For each column: a small but clear step, and the range. Positive quantities move by factors.
 _FACTORS = {
     "variance": (0.15, 0.01, 1e5),

@@ -29,7 +29,7 @@ _compiling = threading.Lock()
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -163,8 +163,8 @@ class Workspace:
         decay = 1 + settings.weight_decay * member / settings.group
         weights[: settings.group, RANK_WEIGHT] = fade / decay
         self.buffers = Buffers(
-            *(matrix(rows, pixels) for _ in range(5)),
-            *(matrix(side, side) for _ in range(4)),
+            **{name: matrix(rows, pixels) for name in Buffers._fields[:5]},
+            **{name: matrix(side, side) for name in Buffers._fields[5:9]},
             means=matrix(3, pixels),
             weights=matrix_of(weights),
         )

@@ -143,7 +143,7 @@ def _match_batches(
 ) -> None:
     window = ranks.shape[0]
     centre, side = window // 2, window + patch - 1
-    square = Matrix(area.address, side * VECTOR_BYTES, np.int64(VECTOR_BYTES))
+    square = Matrix(area.address, side * VECTOR_BYTES, VECTOR_BYTES)
     for batch in range(references.shape[0]):
         corners = references[batch]
         gather_square(guide, corners, -centre * (guide.shape[1] + 1), side, area, np.int64(0))

@@ -31,7 +31,7 @@ from crfdask.kernels.linalg import (
     solve_row,
 )
 from crfdask.kernels.patches import gather_group, scatter_group
-from crfdask.kernels.simd import LANES, Matrix, fma, load, maximum, splat, store, transposed
+from crfdask.kernels.simd import LANES, fma, load, maximum, splat, store, transposed
 
 
 @kernel

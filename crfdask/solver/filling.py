@@ -39,7 +39,7 @@ def smooth_fill(plane: np.ndarray, origin: tuple[int, int], levels: int) -> np.n
     quarters = [even[y::2, x::2] for y in (0, 1) for x in (0, 1)]
     count = sum((~np.isnan(quarter)).astype(np.float32) for quarter in quarters)
     with np.errstate(invalid="ignore"):
-        coarse = sum(np.nan_to_num(quarter) for quarter in quarters) / count
+        coarse = np.divide(sum(np.nan_to_num(quarter) for quarter in quarters), count)
     coarse = smooth_fill(coarse, (origin[0] // 2, origin[1] // 2), levels - 1)
     extend_known(coarse[None], 1)
     doubled = coarse.repeat(2, axis=0).repeat(2, axis=1)

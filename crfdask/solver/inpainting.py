@@ -98,10 +98,10 @@ class Inpainting:
         for plane, mask in zip(fillable, unknown, strict=True):
             if plane.any():
                 plane &= ~too_far_to_fill(mask, self.max_gap, self.has_collar)
-        wanted = (fillable | ~unknown if self.units.sigma else fillable).any(axis=0)
+        wanted = np.logical_or.reduce(fillable | ~unknown if self.units.sigma else fillable)
         core = tile.crop(*region.core)
         if unknown.all() or not wanted[region.core].any():
-            return _with_result(core, core.pixels.copy(), np.False_, nodata, solved=False)
+            return _with_result(core, core.pixels.copy(), np.zeros((), bool), nodata, solved=False)
         bands = self.units.basis.normalise(tile.pixels, np.broadcast_to(unknown, tile.pixels.shape))
         observation = _Gappy(
             bands, self._first_guess(bands, fillable, region), wanted, region, self
@@ -219,7 +219,7 @@ class _Gappy:
         share = stage.blend * self._units.sigma**2 / (stage.variance + self._units.sigma**2)
         if stage.gap_variance is None:
             self._put_back(estimate, estimate, share)
-            level = seen_variance / np.float32(variance) if noise and np.ndim(self._level) else None
+            level = np.asarray(seen_variance / variance) if noise and self._level.ndim else None
             return Target(estimate, variance, level=level)
         target = np.empty_like(estimate)
         self._put_back(target, estimate, share)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -77,7 +77,7 @@ def solve(
     canvas = observation.canvas
     estimate = observation.start()
     sums = np.zeros((2, *canvas.shape), np.float32)
-    held: list[list[Any]] = []
+    rounds: list[list[Any]] = []
     with ThreadPoolExecutor(threads) as pool:
         each: Any = pool.map if threads > 1 else map
         for index, stage in enumerate(stages):
@@ -87,12 +87,15 @@ def solve(
             )
             # Each stage needs less of the halo than the one before.
             margin = sum(other.reach + observation.reach for other in later)
+            step: Any = work.fit_and_update
             if stage.rematch:
-                held = canvas.references(stage, index, margin, observation.wanted)
+                rounds = canvas.references(stage, index, margin, observation.wanted)
                 if later and not later[0].rematch:
-                    held = [list(each(work.match, strips)) for strips in held]
-            for strips in held:
-                list(each(work.match_fit_and_update, strips))
+                    rounds = [list(each(work.match, strips)) for strips in rounds]
+                else:
+                    step = work.match_fit_and_update
+            for strips in rounds:
+                list(each(step, strips))
             work.aggregate()
     return estimate
 
@@ -105,63 +108,72 @@ class StageWork:
     ) -> None:
         self._stage, self._estimate, self._target = stage, estimate, target
         self._total, self._weight = sums
-        keep, same = (
-            int(stage.keep or stage.group),
-            target.planes is estimate and not stage.softness,
-        )
-        uneven = target.pixel_variance is not None
-        self.settings = Settings(
-            patch=int(stage.patch),
-            group=int(stage.group),
-            keep=keep,
-            pixel_space=_pixel_space_is_cheaper(stage.patch**2, stage.group, keep, same, uneven),
-            target_is_estimate=same,
-            variance=float(target.variance),
-            recentre=float(stage.recentre),
-            weight_power=float(stage.weight_power),
-            weight_by_patch=float(stage.weight_by_patch),
-            weight_decay=float(stage.weight_decay),
-            softness=float(stage.softness),
-            self_weight=float(stage.self_weight),
-            gamma_shape=float(stage.gamma_shape) if prior == "gsm" else 0.0,
-        )
+        keep, same = stage.keep or stage.group, target.planes is estimate and not stage.softness
+        self.settings = _kernel_settings(stage, prior, target, keep, same)
+        self._chroma = _kernel_settings(stage, prior, target, stage.keep_in_chroma or keep, same)
         self._side = np.kaiser(stage.patch, stage.taper).astype(np.float32)
         self._taper = np.pad(np.outer(self._side, self._side), ((0, 0), (0, -stage.patch % RUN)))
-        self._scratch = threading.local()
+        self._per_thread = threading.local()
 
-    def _tools(self) -> tuple[Matcher, Workspace]:
-        if not hasattr(self._scratch, "tools"):
-            settings, pitch = self.settings, self._estimate.shape[-1]
-            matcher = Matcher(settings.patch, settings.group, int(self._stage.window), pitch)
-            self._scratch.tools = matcher, Workspace(settings)
-        return self._scratch.tools
+    def _tool(self, make: Callable[..., Any], *arguments: Any) -> Any:
+        """Return this thread's own ``make(*arguments)``, with its buffers."""
+        tools = vars(self._per_thread).setdefault("tools", {})
+        if arguments not in tools:
+            tools[arguments] = make(*arguments)
+        return tools[arguments]
 
     def match(self, references: np.ndarray) -> Groups:
+        """Find the group of each reference patch."""
         guide = self._estimate[0] if self._target.guide is None else self._target.guide
-        return Groups(self._tools()[0](guide, references), len(references))
+        sizes = (self._stage.patch, self._stage.group, self._stage.window, guide.shape[1])
+        return Groups(self._tool(Matcher, *map(int, sizes))(guide, references), len(references))
 
-    def match_fit_and_update(self, strip: np.ndarray | Groups) -> None:
-        groups = strip if isinstance(strip, Groups) else self.match(strip)
-        target, space = self._target, self._tools()[1]
+    def fit_and_update(self, groups: Groups) -> None:
+        """Fit a prior to each group in each plane, and add its updated patches to the sums."""
+        target = self._target
         for band, estimate in enumerate(self._estimate):
             if target.pixel_variance is not None:
                 restore, level = restore_uneven_groups, target.pixel_variance[band]
             else:
                 restore = restore_groups
                 level = _UNIFORM if target.level is None else target.level[band].ravel()
+            settings = self._chroma if band else self.settings
+            space = self._tool(Workspace, settings)
             restore(
-                *(self.settings, space.buffers, space.staging, self._taper, *groups),
+                *(settings, space.buffers, space.staging, self._taper, *groups),
                 *(estimate, target.planes[band], level),
                 *(self._total[band], self._weight[band].ravel()),
             )
 
+    def match_fit_and_update(self, references: np.ndarray) -> None:
+        """Do both steps while a strip's pixels are still in the cache."""
+        self.fit_and_update(self.match(references))
+
     def aggregate(self) -> None:
+        """Make the weighted mean of the updated patches the new estimate."""
         rows = np.empty((2, self._estimate.shape[-1]), np.float32)
-        gain = np.float32(self._stage.gain)
-        for planes in zip(
-            self._estimate, self._target.planes, self._total, self._weight, strict=True
-        ):
-            average_patches(*planes, self._side, gain, rows)
+        arrays = (self._estimate, self._target.planes, self._total, self._weight)
+        for planes in zip(*arrays, strict=True):
+            average_patches(*planes, self._side, np.float32(self._stage.gain), rows)
+
+
+def _kernel_settings(stage: Stage, prior: str, target: Target, keep: int, same: bool) -> Settings:
+    uneven = target.pixel_variance is not None
+    return Settings(
+        patch=int(stage.patch),
+        group=int(stage.group),
+        keep=int(keep),
+        pixel_space=_pixel_space_is_cheaper(stage.patch**2, stage.group, keep, same, uneven),
+        target_is_estimate=same,
+        variance=float(target.variance),
+        recentre=float(stage.recentre),
+        weight_power=float(stage.weight_power),
+        weight_by_patch=float(stage.weight_by_patch),
+        weight_decay=float(stage.weight_decay),
+        softness=float(stage.softness),
+        self_weight=float(stage.self_weight),
+        gamma_shape=float(stage.gamma_shape) if prior == "gsm" else 0.0,
+    )
 
 
 def _pixel_space_is_cheaper(pixels: int, group: int, keep: int, same: bool, uneven: bool) -> bool:

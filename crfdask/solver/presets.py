@@ -18,6 +18,8 @@ _LARGEST_PATCH = 22
 
 _PAPER = Stage(group=39, variance=1, stride=5, window=40, weight_power=0, gamma_shape=10)
 _PAPER_STAGES = range(10)
+# The shape and the mean of the scale mixture's Gamma prior at each stage of denoising.
+_PAPER_GAMMA = [(40, 1.18)] * 3 + [(5, 1.11)] * 4 + [(40, 0.645)] * 2 + [(40, 1.05)]
 
 
 @stored
@@ -47,11 +49,17 @@ def denoising_schedule(request: Request) -> Schedule:
         return Schedule(preset, prior)
     if preset != "paper":
         return Schedule(load(f"denoise-{preset}-{prior}"), prior)
+    return Schedule(tuple(_paper_denoising(index, prior) for index in _PAPER_STAGES), prior)
+
+
+def _paper_denoising(index: int, prior: str) -> Stage:
     # λσ² is the paper's at σ = 25. Its λ alone would tie the result to the image's scale.
-    ratios = [1e-4 * 25**2 * 1.2**index for index in _PAPER_STAGES]
-    return Schedule(
-        tuple(replace(_PAPER, variance=1 / (1 + r), blend=r / (1 + r)) for r in ratios), prior
-    )
+    ratio = 1e-4 * 25**2 * 1.2**index
+    stage = replace(_PAPER, variance=1 / (1 + ratio), blend=ratio / (1 + ratio))
+    if prior == "gaussian":
+        return stage
+    shape, mean = _PAPER_GAMMA[index]
+    return replace(stage, variance=stage.variance / mean, gamma_shape=shape)
 
 
 def inpainting_schedule(request: Request, depth: float, sigma: float) -> Schedule:

@@ -10,6 +10,7 @@ from numbers import Integral, Real
 from crfdask.errors import InputError
 from crfdask.solver.plain import stored
 
+_KEPT = ("keep", "keep_in_chroma")
 _WHOLE_RANGES = {"group": (2, 256), "patch": (2, 24), "stride": (1, 24), "window": (8, 64)}
 
 
@@ -35,6 +36,8 @@ class Stage:
         Side of the search window: a multiple of 8, up to 64.
     keep : int, optional
         Update only this many of the nearest patches of each group. The default is all.
+    keep_in_chroma : int, optional
+        Replaces ``keep`` in all planes but the first, which hold little detail.
     blend : float
         The share of the current estimate, against the data, in the target of the update.
     gain : float
@@ -76,6 +79,7 @@ class Stage:
     stride: int = 6
     window: int = 32
     keep: int | None = None
+    keep_in_chroma: int | None = None
     blend: float = 0.0
     gain: float = 1.0
     recentre: float = 0.0
@@ -99,7 +103,7 @@ class Stage:
                 continue
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise InputError(f"Stage.{field.name} must be a finite number, not {value!r}.")
-        for name, (low, high) in {**_WHOLE_RANGES, "keep": (1, self.group)}.items():
+        for name, (low, high) in (_WHOLE_RANGES | dict.fromkeys(_KEPT, (1, self.group))).items():
             value = getattr(self, name)
             if value is not None and not (
                 isinstance(value, Integral) and low <= int(value) <= high

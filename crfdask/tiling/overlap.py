@@ -61,7 +61,7 @@ def map_tiles(
         Threads for each tile.
     """
     rows, columns = pixels.chunks[-2:]
-    depth = {axis: 0 for axis in range(pixels.ndim)}
+    depth = dict.fromkeys(range(pixels.ndim), 0)
     depth[pixels.ndim - 2] = halo if len(rows) > 1 else 0
     depth[pixels.ndim - 1] = halo if len(columns) > 1 else 0
     return da.map_overlap(
@@ -127,7 +127,7 @@ def restore_window(
     rows, columns : slice
         The tile, in image coordinates.
     """
-    chunks: list[Chunks] = [(len(window.pixels),)]
+    chunks: list[Chunks] = []
     core, block = [], [0]
     for span, first, size in zip((rows, columns), origin, window.pixels.shape[1:], strict=True):
         start, stop = span.start - first, span.stop - first
@@ -138,10 +138,9 @@ def restore_window(
         chunks.append((*before, size - sum(before + after), *after))
         block.append(len(before))
         core.append(slice(start, stop))
-    pixels, flags = (
-        None if array is None else da.from_array(array, (-1, *chunks[1:]), name=False)
-        for array in (window.pixels, window.flags)
-    )
+    layout = (-1, *chunks)
+    pixels = da.from_array(window.pixels, layout, name=False)
+    flags = None if window.flags is None else da.from_array(window.flags, layout, name=False)
     tiles = map_tiles(recipe, recipe.halo, pixels, flags, origin=origin, core=(core[0], core[1]))
     result: Tile = tiles.to_delayed(optimize_graph=False)[tuple(block)].compute(
         scheduler="synchronous"
