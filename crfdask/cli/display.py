@@ -15,18 +15,10 @@ from dask.utils import format_bytes
 from rich.console import Console
 
 from crfdask.errors import RunError
-from crfdask.jobs.progress import Progress
+from crfdask.jobs.progress import Progress, duration
 
 # A log gets its first line soon, and then fewer and fewer.
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE_SECONDS = 2.0, 60.0
-
-
-def duration(seconds: float) -> str:
-    """Write a time in its most telling unit."""
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.1f} s"
 
 
 class Display(Progress, contextlib.AbstractContextManager["Display"]):

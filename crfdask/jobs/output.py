@@ -90,7 +90,8 @@ class Output:
 
     def has_leftovers(self) -> bool:
         """Tell whether a run that finished was killed before it had tidied up."""
-        return bool({STAGING, _VOID, "lease.json"} & set(self.private.names()))
+        names = set(self.private.names())
+        return bool(names if self.is_file else names & {STAGING, "lease.json"})
 
     def needs_repair(self) -> bool:
         """Tell whether a verification has found damage."""

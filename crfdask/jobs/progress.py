@@ -6,6 +6,14 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 
+def duration(seconds: float) -> str:
+    """Write a time in its most telling unit."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
 class Progress:
     """Receives a run's news, from any thread. This one is silent; the command line's prints."""
 

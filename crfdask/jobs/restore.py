@@ -21,7 +21,7 @@ from crfdask.jobs.grid import Grid, choose_side
 from crfdask.jobs.ledger import Ledger
 from crfdask.jobs.levels import Tally, write_level
 from crfdask.jobs.lock import Lock
-from crfdask.jobs.output import FAILURE_NOTE, STAGING, Found
+from crfdask.jobs.output import FAILURE_NOTE, STAGING
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.reader import Reader
 from crfdask.jobs.record import Record, job_id
@@ -87,13 +87,13 @@ class Run:
     def run(self) -> Summary:
         """Do whatever remains to be done, and return the summary."""
         earlier = self._checked.earlier_work()
-        if earlier and earlier.finished and not self._output.has_leftovers():
-            return self._already_finished(earlier)
+        if earlier and earlier.record and earlier.finished and not self._output.has_leftovers():
+            return self._already_finished(earlier.record)
         with self._locked(), self._failures_explained():
             earlier = self._checked.earlier_work()  # Another run may have ended meanwhile.
-            if earlier and earlier.finished:
-                self._clean_up_after(earlier)
-                return self._already_finished(earlier)
+            if earlier and earlier.record and earlier.finished:
+                self._clean_up_after(earlier.record)
+                return self._already_finished(earlier.record)
             for note in self._checked.reader.source.notes():
                 self._progress.say(note)
             self._warn(*self._checked.warnings)
@@ -232,13 +232,13 @@ class Run:
         self._warn(*run_once(self._cluster, write, self._output.url, "write the output"))
         self._output.begin_afresh()
 
-    def _clean_up_after(self, finished: Found) -> None:
+    def _clean_up_after(self, finished: Record) -> None:
         if not self._output.is_file:
             self._output.tidy()
             return
         work = self._output.find_store()
         # The work store may hold an unfinished replacement, by another job.
-        if work is None or (work.finished and work.record == finished.record):
+        if work is None or (work.record and job_id(work.record) == job_id(finished)):
             self._output.begin_afresh()
 
     def _stop_if_failed(self, record: Record, tiles: Tally, level: Tally) -> None:
@@ -255,14 +255,11 @@ class Run:
             self._summary(record, "failed", Tally(tiles.counts, level.failures)),
         )
 
-    def _already_finished(self, found: Found) -> Summary:
-        assert found.record is not None
+    def _already_finished(self, record: Record) -> Summary:
         tally = Tally()
-        tally.counts["tiles_resumed"] = len(
-            Grid(tuple(found.record["shape"]), found.record["tile"])
-        )
-        tally.counts.update({k: found.record.get(k, 0) for k in ("pixels_filled", "pixels_left")})
-        return self._summary(found.record, "already finished", tally)
+        tally.counts["tiles_resumed"] = len(Grid(tuple(record["shape"]), record["tile"]))
+        tally.counts.update({k: record.get(k, 0) for k in ("pixels_filled", "pixels_left")})
+        return self._summary(record, "already finished", tally)
 
     def _summary(self, record: Record, status: str, tally: Tally) -> Summary:
         return summarise(self._job, record, status, tally.counts) | {
