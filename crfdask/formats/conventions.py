@@ -156,10 +156,14 @@ def _cf_group(
             dimensions[-3] = "mask_band"
         documents |= layout.array("", layer).documents(dimensions, described)
     group = group_documents(name, {"Conventions": "CF-1.8", **attributes}, zarr_format)
+    listed = {k.removeprefix(prefix): v for k, v in documents.items() if isinstance(v, dict)}
     if zarr_format == 2:
-        listed = {k.removeprefix(prefix): v for k, v in (documents | group).items()}
-        listed = {key: value for key, value in listed.items() if isinstance(value, dict)}
+        listed |= {key.removeprefix(prefix): value for key, value in group.items()}
         documents[f"{prefix}.zmetadata"] = {"zarr_consolidated_format": 1, "metadata": listed}
+    else:
+        nodes = {key.removesuffix("/zarr.json"): value for key, value in listed.items()}
+        inline = {"kind": "inline", "must_understand": False, "metadata": nodes}
+        group[f"{prefix}zarr.json"]["consolidated_metadata"] = inline
     return documents | group
 
 

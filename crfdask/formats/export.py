@@ -304,8 +304,9 @@ def _read_stamp(path: str) -> dict[str, Any] | None:
         import tifffile
 
         from crfdask.formats.tiff_metadata import read_stamp
+        from crfdask.formats.tiff_reader import complaints
 
-        with location.open_file(path) as file, tifffile.TiffFile(file) as opened:
+        with complaints(), location.open_file(path) as file, tifffile.TiffFile(file) as opened:
             return read_stamp(opened.pages.first)
     except (OSError, ValueError, KeyError):
         return None

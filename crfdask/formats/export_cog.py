@@ -17,7 +17,7 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
 
 from crfdask._version import __version__
-from crfdask.formats import gdal
+from crfdask.formats.gdal_reader import environment
 from crfdask.formats.metadata import RECORD_KEY
 from crfdask.formats.raster import TILE, Raster
 
@@ -30,7 +30,7 @@ def write_cog(raster: Raster, path: Path) -> None:
     count = math.prod(raster.layout.shape[:-3]) * raster.bands
     side = TILE if count <= 16 else TILE // 4
     try:
-        with gdal.environment(GDAL_TIFF_INTERNAL_MASK="YES", GDAL_PAM_ENABLED="YES"):
+        with environment(GDAL_TIFF_INTERNAL_MASK="YES", GDAL_PAM_ENABLED="YES"):
             with rasterio.open(draft, "w", **_profile(raster, count, side)) as file:
                 _describe(raster, file)
                 _copy_pixels(raster, file)

@@ -1,17 +1,10 @@
-"""Georeferencing of any file, and the pixels of the formats that only GDAL reads.
-
-rasterio takes long to import, so that waits until a file needs it.
-"""
+"""Georeferencing of any file, and the pixels of the formats that only GDAL reads."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import logging
-import math
 import re
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +13,8 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
-from crfdask.formats.axes import band_axis, canonical_items, file_items, from_canonical
+from crfdask.formats.gdal_reader import GdalReader, dataset, find_alpha, has_one_nodata
 from crfdask.formats.metadata import RECORD_KEY, Metadata
-from crfdask.formats.reader import WHOLE_BYTES, Key, Reader, check_piece, damaged, extent
 from crfdask.formats.source import Source, choose_series
 
 # Only these drivers are tried: others would let a small file name a server to call.
@@ -36,76 +28,10 @@ _DRIVERS = {
     ".pgm": "PNM",
     ".ppm": "PNM",
 }
-_OPTIONS = {
-    "GDAL_CACHEMAX": 64 << 20,
-    "GDAL_NUM_THREADS": "1",
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": "YES",
-    "GDAL_ALLOW_LARGE_LIBJPEG_MEM_ALLOC": "YES",
-    "JPEGMEM": "1500M",
-}
 # What describes the input's own pixels or layout would be false of the output.
 _STALE_TAG = re.compile(
     rf"STATISTICS_|TIFFTAG_|OVR_RESAMPLING|OVERVIEW_RESAMPLING|EXIF_|{RECORD_KEY}$"
 )
-_WIDEST_BLOCK = 8192
-
-
-@contextlib.contextmanager
-def environment(**options: Any) -> Iterator[None]:
-    """Run GDAL in one thread and bounded memory, without its chatter."""
-    import rasterio
-
-    # Without a handler, Python prints each of GDAL's warnings.
-    if not logging.getLogger("rasterio").handlers:
-        logging.getLogger("rasterio").addHandler(logging.NullHandler())
-    with rasterio.Env(**_OPTIONS | options), warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
-        yield
-
-
-@contextlib.contextmanager
-def reporting(path: str) -> Iterator[None]:
-    """Report GDAL's failure to read a local file as damage, with its first cause."""
-    import rasterio
-
-    try:
-        yield
-    except rasterio.errors.RasterioError as error:
-        cause: BaseException = error
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        raise damaged(path, str(cause).strip()) from error
-
-
-@contextlib.contextmanager
-def dataset(
-    path: str, driver: str, offset: int | None = None, *, has_sidecars: bool = False
-) -> Iterator[Any]:
-    """Open a file, or the page of a local TIFF at `offset`.
-
-    A URL is read through fsspec, and GDAL looks beside it only if it `has_sidecars`.
-    """
-    import rasterio
-
-    if not location.is_remote(path):
-        name: Any = Path(path) if offset is None else f"GTIFF_DIR:off:{offset}:{path}"
-        with environment(), reporting(path), rasterio.open(name, driver=driver) as opened:
-            yield opened
-        return
-    from crfdask.formats.gdal_remote import RemoteFiles
-
-    files = RemoteFiles(path)
-    try:
-        with (
-            environment(GDAL_DISABLE_READDIR_ON_OPEN="TRUE" if has_sidecars else "EMPTY_DIR"),
-            reporting(path),
-            rasterio.open(files.name, driver=driver, opener=files) as opened,
-        ):
-            yield opened
-    finally:
-        if files.failure is not None:
-            raise files.failure
 
 
 def sidecars(path: str) -> list[str]:
@@ -150,7 +76,7 @@ def with_metadata(source: Source, driver: str, offset: int | None = None) -> Sou
     with dataset(source.path, driver, offset, has_sidecars=bool(beside)) as opened:
         is_stored = source.appearance.bands(1) == 1
         alpha = source.alpha_band % opened.count if source.has_alpha and is_stored else None
-        if alpha is None and driver == "GTiff" and (alpha := _alpha_band(opened)) is not None:
+        if alpha is None and driver == "GTiff" and (alpha := find_alpha(opened)) is not None:
             # GDAL presents CMYK as RGBA.
             if source.metadata.color == "cmyk" or opened.count != source.shape[-3]:
                 alpha = None
@@ -181,7 +107,7 @@ def open_gdal(path: str, series: int | str | None, driver: str | None = None) ->
         )
     choose_series(path, [""], series)
     with dataset(path, driver, has_sidecars=driver != "VRT" and bool(sidecars(path))) as opened:
-        alpha = _alpha_band(opened)
+        alpha = find_alpha(opened)
         metadata = _metadata(opened, Metadata(alpha=None if alpha is None else "straight"), alpha)
         is_unnamed = {role.name for role in opened.colorinterp} <= {"gray", "undefined"}
         if driver != "VRT" and opened.count == 3 and is_unnamed and not metadata.is_georeferenced:
@@ -218,11 +144,6 @@ def _with_palette(source: Source, colors: np.ndarray) -> Source:
     return source.replace(metadata=metadata, appearance=Appearance(palette=colors))
 
 
-def _alpha_band(opened: Any) -> int | None:
-    roles = [role.name for role in opened.colorinterp]
-    return roles.index("alpha") if "alpha" in roles and opened.count > 1 else None
-
-
 def _is_thematic(opened: Any) -> bool:
     tags = opened.tags(1)
     if tags.get("LAYER_TYPE") == "thematic" or "flag_meanings" in tags:
@@ -251,7 +172,7 @@ def _metadata(opened: Any, known: Metadata, alpha: int | None) -> Metadata:
     is_plain = known.color == "cmyk" or {*roles} <= {"gray", "undefined", "palette"}
     points, points_crs = opened.gcps
     return known.replace(
-        nodata=opened.nodata if _has_one_nodata(opened) else None,
+        nodata=opened.nodata if has_one_nodata(opened) else None,
         color="rgb" if is_rgb else known.color,
         band_roles=[] if is_plain or roles == ["red", "green", "blue"] else roles,
         band_names=per_band([name or None for name in opened.descriptions], "") or known.band_names,
@@ -270,51 +191,3 @@ def _metadata(opened: Any, known: Metadata, alpha: int | None) -> Metadata:
 
 def _wkt(crs: Any) -> str | None:
     return crs.to_wkt() if crs else None
-
-
-def _has_one_nodata(opened: Any) -> bool:
-    alpha = _alpha_band(opened)
-    return len({str(value) for band, value in enumerate(opened.nodatavals) if band != alpha}) == 1
-
-
-class GdalReader(Reader):
-    """Opens the file for each window, since a GDAL dataset belongs to one thread."""
-
-    def __init__(self, path: str, opened: Any, axes: str, offset: int | None = None) -> None:
-        self.driver, self.axes, self.offset = opened.driver, axes, offset
-        types = ["complex64" if "complex" in name else name for name in opened.dtypes]
-        shape = (opened.count, opened.height, opened.width)
-        block = (opened.count, *opened.block_shapes[0])
-        name = {"JP2OpenJPEG": "JPEG 2000"}.get(opened.driver, opened.driver)
-        dtype = np.result_type(*types)
-        super().__init__(path, file_items(shape, axes), dtype, file_items(block, axes), name)
-        self._is_mixed = len(set(types)) > 1
-        size = math.prod(block) * self.dtype.itemsize
-        check_piece(path, size, "a block", "rewrite it with small tiles")
-        self.slow = size > WHOLE_BYTES or block[2] > _WIDEST_BLOCK
-        if [flag.name for flag in opened.mask_flag_enums[0]] == ["per_dataset"]:
-            self.mask_bands = 1
-        elif not _has_one_nodata(opened):
-            self.mask_bands = opened.count - (_alpha_band(opened) is not None)
-
-    def _read(self, key: Key, *, mask: bool) -> np.ndarray:
-        bands, rows, columns = canonical_items(key, self.axes, slice(0, 1))
-        numbers = list(range(bands.start + 1, bands.stop + 1))
-        window = (rows.start, rows.stop), (columns.start, columns.stop)
-        if mask and band_axis(self.axes) is not None:
-            numbers = list(range(1, self.mask_bands + 1))
-        out = np.empty((len(numbers), *extent((rows, columns))), bool if mask else self.dtype)
-        with dataset(self.path, self.driver, self.offset) as opened:
-            if out.size and mask:
-                out = opened.read_masks(numbers, window=window) == 0
-            elif out.size and self._is_mixed:
-                out[...] = [opened.read(number, window=window) for number in numbers]
-            elif out.size:
-                opened.read(numbers, window=window, out=out)
-        return from_canonical(out, self.axes)
-
-    def read(self, key: Key) -> np.ndarray:
-        return self._read(key, mask=False)
-
-    def read_mask(self, key: Key) -> np.ndarray:
-        return self._read(key, mask=True)

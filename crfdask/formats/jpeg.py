@@ -13,8 +13,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from crfdask.errors import InputError
 from crfdask.formats import gdal, location
 from crfdask.formats.appearance import Appearance, ycbcr_to_rgb
+from crfdask.formats.gdal_reader import environment, reporting
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.reader import check_piece, damaged
 from crfdask.formats.sequential import STRIP_BYTES, SequentialReader
@@ -57,11 +59,11 @@ class _JpegReader(SequentialReader):
                 path = copy.name
             # GDAL's settings belong to a thread, and another may take the next strip.
             is_cmyk = self.shape[2:] == (4,)
-            with gdal.environment(GDAL_JPEG_TO_RGB=not is_cmyk), gdal.reporting(self.path):
+            with environment(GDAL_JPEG_TO_RGB=not is_cmyk), reporting(self.path):
                 opened = rasterio.open(Path(path), driver="JPEG")
             stack.callback(opened.close)
             for top in range(0, height, step):
-                with gdal.environment(), gdal.reporting(self.path):
+                with environment(), reporting(self.path):
                     strip = opened.read(window=((top, min(top + step, height)), (0, width)))
                 strip = np.moveaxis(strip, 0, -1)
                 if is_cmyk and opened.colorinterp[0].name == "Y":
@@ -90,7 +92,14 @@ def open_jpeg(path: str, size: int, series: int | str | None) -> Source:
     """Open a JPEG file of `size` bytes."""
     choose_series(path, [""], series)
     with location.open_file(path) as file:
-        picture = _parse(file)
+        try:
+            picture = _parse(file)
+        except SyntaxError as error:
+            if "-bit layers" not in str(error):
+                raise
+            raise InputError(
+                f"{location.redact(path)} is a JPEG of more than 8 bits. Convert it to TIFF."
+            ) from None
         if not _has_end(file, size):
             raise damaged(path, "it is truncated")
         exif, info = picture.getexif(), picture.info

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import errno
+import functools
+import io
 import os
 import re
 import shutil
@@ -15,6 +18,7 @@ from urllib.parse import unquote, urlsplit, urlunsplit
 from crfdask.errors import InputError
 
 _HEADER_BLOCK = 1 << 16
+_CACHED_BLOCKS = 8
 # A request costs about as much as this many bytes, so nearer ranges are fetched as one.
 _MERGE_GAP = 1 << 18
 _MERGE_LIMIT = 1 << 23
@@ -95,12 +99,13 @@ def network_errors(path: str) -> Iterator[None]:
     except Exception as error:
         if not is_remote(path):
             raise
-        cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
         # fsspec reports every HTTP failure as a missing file.
-        if cause is not None and path.startswith("http") and getattr(cause, "status", 0) != 404:
-            raise OSError(redact(f"{path}: {cause}")) from None
-        kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else OSError
-        raise kind(redact(f"{path}: {error or type(error).__name__}")) from None
+        hides_cause = isinstance(error, FileNotFoundError) and path.startswith("http")
+        cause = (hides_cause and error.__cause__) or error
+        is_missing = isinstance(cause, FileNotFoundError) or getattr(cause, "status", 0) == 404
+        is_denied = isinstance(cause, PermissionError)
+        number = errno.ENOENT if is_missing else errno.EACCES if is_denied else errno.EIO
+        raise OSError(number, redact(str(cause) or type(cause).__name__), redact(path)) from None
 
 
 def stat(path: str) -> dict[str, Any] | None:
@@ -138,17 +143,39 @@ def open_file(path: str, block: int = _HEADER_BLOCK) -> IO[bytes]:
     """Open a file for reading. A remote one is fetched in ranges of `block` bytes."""
     if not is_remote(path):
         return Path(path).open("rb")
-    system, inner = filesystem(path)
-    with network_errors(path):
-        file = system.open(inner, "rb", block_size=block, cache_type="blockcache")
-    fetch = file.cache._fetch
+    found = stat(path)
+    if found is None:
+        raise FileNotFoundError(errno.ENOENT, "No such file", redact(path))
+    return io.BufferedReader(_RemoteFile(path, found["size"], block))
 
-    def guarded(start: int | None, end: int | None) -> bytes:
-        with network_errors(path):
-            return fetch(start, end)
 
-    file.cache._fetch = guarded
-    return file
+class _RemoteFile(io.RawIOBase):
+    """Like fsspec's own file, but with the errors of `read_ranges` and a small, fixed cache."""
+
+    def __init__(self, path: str, size: int, block: int) -> None:
+        self._size, self._block, self._position = size, block, 0
+        self._fetch = functools.lru_cache(_CACHED_BLOCKS)(
+            lambda start: read_range(path, start, min(block, size - start))
+        )
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        if not 0 <= self._position < self._size:
+            return 0
+        skip = self._position % self._block
+        data = self._fetch(self._position - skip)[skip : skip + len(buffer)]
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
 
 def read_bytes(path: str) -> bytes | None:

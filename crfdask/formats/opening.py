@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def open_source(
         with decoding(path):
             source = _open(path, series)
     except OSError as error:
-        reason = error.strerror or str(error).removeprefix(f"{location.redact(path)}: ")
+        reason = error.strerror or error
         raise InputError(
             location.redact(f"Cannot read {path}: {reason}. Check the path and your access to it.")
         ) from None
@@ -140,6 +141,8 @@ def _tidy(source: Source) -> Source:
     """Make the metadata agree with the image as it is read."""
     metadata, bands = source.metadata, source.shape[-3]
     changes: dict = {name: [] for name in _PER_BAND if len(getattr(metadata, name)) != bands}
+    if not all(re.fullmatch("[0-9A-F]{6}", color) for color in metadata.band_colors):
+        changes["band_colors"] = []
     changes["nodata"] = usable_nodata(metadata.nodata, source.dtype)
     if source.reader.format in ("NPY", "Zarr") and "S" in source.stored_axes and bands == 3:
         changes["color"] = "rgb"

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import errno
+import hashlib
 import itertools
 import threading
 import uuid
@@ -22,10 +24,14 @@ T = TypeVar("T")
 WHOLE_BYTES = 64 << 20
 # The largest piece that is decoded whole when there is no other way.
 MAX_PIECE_BYTES = 1 << 30
+# Smaller pieces than this are cheap to decode again.
+KEPT_BYTES = 1 << 20
 _OPEN_FILES = 8
 
 _handles: OrderedDict[str, Any] = OrderedDict()
 _handles_lock = threading.RLock()
+_pieces: OrderedDict[tuple[str, object], np.ndarray] = OrderedDict()
+_pieces_lock = threading.Lock()
 
 
 class DamagedInput(InputError):
@@ -48,8 +54,8 @@ def decoding(path: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except OSError as error:
-        # Pillow and gzip report bad data as an OSError, but give it no number.
-        if error.errno not in (None, 22) or str(error).startswith(location.redact(path)):
+        # Pillow and gzip report bad data with no number, and a wild offset is "invalid".
+        if error.errno not in (None, errno.EINVAL):
             raise
         raise damaged(path, error) from error
     except Exception as error:
@@ -118,8 +124,6 @@ class Reader:
 
     def fingerprint(self) -> dict[str, Any]:
         """Return values that change when the file does."""
-        import hashlib
-
         found = location.stat(self.path) or {"size": 0}
         length = min(1 << 14, found["size"])
         starts = sorted({(found["size"] - length) * part // 4 for part in range(5)})
@@ -129,6 +133,18 @@ class Reader:
         for other in self.files[1:]:
             digest.update(repr(location.stat(other)).encode())
         return {**found, "content": digest.hexdigest()[:32]}
+
+    def piece(self, name: object, decode: Callable[[], np.ndarray]) -> np.ndarray:
+        """Return a decoded strip or tile, which is kept a while for the neighbouring windows."""
+        with _pieces_lock:
+            piece = _pieces.get((self._token, name))
+        piece = decode() if piece is None else piece
+        with _pieces_lock:
+            _pieces[self._token, name] = piece
+            _pieces.move_to_end((self._token, name))
+            while sum(kept.nbytes for kept in _pieces.values()) > WHOLE_BYTES:
+                _pieces.popitem(last=False)
+        return piece
 
     def handle(self, make: Callable[[], T], name: object = "") -> T:
         """Return this process's open file, which all copies of the reader share."""

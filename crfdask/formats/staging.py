@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from crfdask.formats import location
 from crfdask.formats.axes import canonical_items, file_items, from_canonical, to_canonical
 from crfdask.formats.chunks import ChunkedArray
 from crfdask.formats.metadata import FORMAT_VERSION
-from crfdask.formats.reader import Key, Reader, extent, indices
+from crfdask.formats.reader import DamagedInput, Key, Reader, extent, indices, overlaps
 
 _STRIP_BYTES = 32 << 20
 _CHUNK_PIXELS = 1 << 18
@@ -23,10 +24,15 @@ class _StagedReader(Reader):
         blocks = file_items((1,) * (len(array.shape) - 2) + array.chunk, axes)
         super().__init__(original.path, original.shape, original.dtype, blocks, original.format)
         self.original, self.axes, self.array = original, axes, array
-        self.mask_bands = original.mask_bands
+        self.mask_bands, self.files = original.mask_bands, original.files
+        # The planes and rows of chunks that could not be copied, because they are corrupt.
+        self.gaps: set[tuple[int, ...]] = set()
 
     def read(self, key: Key) -> np.ndarray:
-        key = canonical_items(key, self.axes, slice(0, 1))
+        asked, key = key, canonical_items(key, self.axes, slice(0, 1))
+        rows = [row for row, _, _ in overlaps(key[-2], self.array.chunk[0])]
+        if any((*plane, row) in self.gaps for plane, _ in indices(key[:-3]) for row in rows):
+            return self.original.read(asked)
         out = np.empty(extent(key), self.dtype)
         for outer, place in indices(key[:-2]):
             out[place] = self.array.read(outer, *key[-2:])
@@ -52,13 +58,42 @@ def stage(reader: Reader, axes: str, folder: str) -> Reader:
     array = ChunkedArray(folder, "pixels", scratch, shape, reader.dtype, chunk, chunk)
     mark = location.join(folder, "staged.json")
     done = json.dumps([FORMAT_VERSION, reader.fingerprint(), shape, chunk, axes]).encode()
-    if location.read_bytes(mark) != done:
-        location.remove(mark)
-        for plane in np.ndindex(*lead):
-            whole = (*(slice(i, i + 1) for i in plane), *(slice(0, n) for n in shape[-3:]))
-            strips = reader.scan(file_items(whole, axes), axes.index("Y"), rows)
-            for number, strip in enumerate(strips):
-                for band, data in enumerate(to_canonical(strip, axes)[(0,) * len(lead)]):
-                    array.write((*plane, band), number * rows, 0, data)
+    staged = _StagedReader(reader, axes, array)
+    if location.read_bytes(mark) == done:
+        return staged
+    location.remove(mark)
+    for plane in np.ndindex(*lead):
+        for row, strip in enumerate(_strips(reader, axes, plane, rows)):
+            if strip is None:
+                staged.gaps.add((*plane, row))
+                continue
+            for band, data in enumerate(to_canonical(strip, axes)[(0,) * len(lead)]):
+                array.write((*plane, band), row * rows, 0, data)
+    if not staged.gaps:
         location.write_bytes(mark, done, scratch)
-    return _StagedReader(reader, axes, array)
+    return staged
+
+
+def _strips(
+    reader: Reader, axes: str, plane: tuple[int, ...], step: int
+) -> Iterator[np.ndarray | None]:
+    """Yield a plane from the top down, with None for a corrupt strip if the rest can be read."""
+    bands, height, width = canonical_items(reader.shape, axes, 1)[-3:]
+
+    def key(top: int, bottom: int) -> Key:
+        spans = slice(0, bands), slice(top, min(bottom, height)), slice(0, width)
+        return file_items((*(slice(i, i + 1) for i in plane), *spans), axes)
+
+    reached = 0
+    try:
+        for strip in reader.scan(key(0, height), axes.index("Y"), step):
+            yield strip
+            reached += step
+    except DamagedInput:
+        if reader.blocks[axes.index("Y")] >= height:
+            raise
+    for top in range(reached, height, step):
+        try:
+            yield reader.read(key(top, top + step))
+        except DamagedInput:
+            yield None

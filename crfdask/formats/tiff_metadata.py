@@ -117,6 +117,10 @@ def _imagej(metadata: Metadata, items: dict[str, Any], per_unit: list[float]) ->
     labels = [labels] if isinstance(labels, str) else labels
     # A label belongs to a plane, so it names a channel only if all its planes have the same.
     is_named = len(labels) >= channels and labels == labels[:channels] * (len(labels) // channels)
+    if items.get("cf") == 0:
+        # A straight-line calibration, which is also how ImageJ stores signed 16-bit values.
+        scales, offsets = ([float(items[name])] * channels for name in ("c1", "c0"))
+        metadata = metadata.replace(scales=scales, offsets=offsets)
     return metadata.replace(
         spacing=spacing,
         band_names=[label.split("\n")[0] for label in labels[:channels]] if is_named else [],

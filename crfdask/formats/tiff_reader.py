@@ -20,6 +20,7 @@ from crfdask.formats import location
 from crfdask.formats.appearance import ycbcr_to_rgb
 from crfdask.formats.npy import read_raw
 from crfdask.formats.reader import (
+    KEPT_BYTES,
     WHOLE_BYTES,
     Key,
     Reader,
@@ -33,7 +34,7 @@ from crfdask.formats.sequential import STRIP_BYTES, Spool, exactly, regroup, who
 from crfdask.formats.streams import TIFF_STREAMS
 
 # With wider strips than this, the tiles of a job would decode each strip many times over.
-_WIDEST_STRIP = 8192
+_WIDEST_STRIP = 4096
 
 
 @contextlib.contextmanager
@@ -96,14 +97,18 @@ def segment_shape(header: Any) -> tuple[int, ...]:
     return 1, 1, min(header.rowsperstrip, height) or height, width, samples
 
 
+def _has_huge_strips(header: Any) -> bool:
+    size = math.prod(segment_shape(header)) * header.dtype.itemsize
+    return size > WHOLE_BYTES and not header.is_tiled and header.imagedepth == 1
+
+
 def is_streamed(header: Any) -> bool:
     """Return whether the strips are too large to decode whole, and need not be."""
     return (
-        math.prod(segment_shape(header)) * header.dtype.itemsize > WHOLE_BYTES
-        and not header.is_tiled
+        _has_huge_strips(header)
         and header.compression in (1, *TIFF_STREAMS)
         and header.bitspersample == 8 * header.dtype.itemsize
-        and header.fillorder == header.imagedepth == 1
+        and header.fillorder == 1
     )
 
 
@@ -145,11 +150,18 @@ class TiffReader(Reader):
         blocks = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
         super().__init__(path, shape, header.dtype, blocks, name)
         is_large = math.prod(segment) * self.dtype.itemsize > WHOLE_BYTES // 2
-        self.slow = is_large or (segment[3] > _WIDEST_STRIP and header.shaped[2] > 1024)
+        self.slow = is_large or (
+            segment[3] > _WIDEST_STRIP and header.shaped[2] > _WIDEST_STRIP // 4
+        )
+
+    def _open(self) -> OpenTiff:
+        # Whatever tifffile says of the headers was judged when the source was opened.
+        with complaints(), decoding(self.path):
+            return OpenTiff(self.path)
 
     def _page(self, index: tuple[int, ...]) -> Page | None:
         number = np.ravel_multi_index(index, [self.shape[a] for a in self._outer]) if index else 0
-        return self.handle(lambda: OpenTiff(self.path)).page(self.number, self.level, int(number))
+        return self.handle(self._open).page(self.number, self.level, int(number))
 
     def read(self, key: Key) -> np.ndarray:
         with decoding(self.path):
@@ -170,7 +182,7 @@ class TiffReader(Reader):
             )
 
     def overviews(self) -> list[Reader]:
-        opened = self.handle(lambda: OpenTiff(self.path))
+        opened = self.handle(self._open)
         with opened.lock, complaints(), decoding(self.path):
             readers = [
                 TiffReader(self.path, self.number, series, self.format, self.is_ycbcr)
@@ -192,7 +204,7 @@ class TiffReader(Reader):
             out[...] = self.fill
         elif page.header.is_final and _is_one_run(page):
             out[...] = read_raw(page.path, page.offsets[0], page.header.shaped, self._stored, key)
-        elif is_streamed(page.header):
+        elif _has_huge_strips(page.header):
             row_shape = (*page.header.shaped[3:], page.header.shaped[0])
             start = partial(self._stream, page)
             spool = self.handle(lambda: Spool(start, row_shape, self.dtype), index)
@@ -212,16 +224,14 @@ class TiffReader(Reader):
             else:
                 out[target] = self.fill
         wanted.sort(key=lambda item: item[0])
+        if math.prod(segment) * self.dtype.itemsize >= KEPT_BYTES:
+            for offset, _, number, inside, target in wanted:
+                piece = self.piece((page.path, offset), partial(_decode, page, number))
+                out[target] = piece[inside[1:]]
+            return
         fetched = location.read_ranges(page.path, [item[:2] for item in wanted])
-        for (_, length, number, inside, target), data in zip(wanted, fetched, strict=True):
-            if len(data) < length:
-                raise damaged(page.path, "it is truncated")
-            tables = {"jpegtables": header.jpegtables, "jpegheader": header.jpegheader}
-            try:
-                out[target] = header.decode(data, number, **tables)[0][inside[1:]]
-            except (RuntimeError, ValueError) as error:
-                kind = "tile" if header.is_tiled else "strip"
-                raise damaged(page.path, f"{kind} {number} does not decode ({error})") from error
+        for (_, _, number, inside, target), data in zip(wanted, fetched, strict=True):
+            out[target] = _decode(page, number, data)[inside[1:]]
 
     def _stream(self, page: Page) -> Iterator[np.ndarray]:
         """Yield a page of huge strips in pieces (y, x, sample, plane of samples)."""
@@ -239,6 +249,11 @@ class TiffReader(Reader):
         # The floating-point predictors store bytes in an order of their own.
         stored = self._stored if header.predictor < 3 else self.dtype
         for number, top in enumerate(tops, plane * len(tops)):
+            if not is_streamed(header):
+                with decoding(page.path):
+                    whole = _decode(page, number)[0]
+                yield whole
+                continue
             offset, end = page.offsets[number], page.offsets[number] + page.lengths[number]
             pieces = (
                 location.read_range(page.path, start, min(STRIP_BYTES, end - start))
@@ -254,7 +269,7 @@ class TiffReader(Reader):
     def scan(self, key: Key, axis: int, step: int) -> Iterator[np.ndarray]:
         outer = tuple(key[axis] for axis in self._outer)
         pages = [] if axis != self._inner[2] else [self._page(at) for at, _ in indices(outer)]
-        streamed = [page for page in pages if page and is_streamed(page.header)]
+        streamed = [page for page in pages if page and _has_huge_strips(page.header)]
         if not pages or len(streamed) < len(pages) or self.is_ycbcr:
             # Reading whole segments, and cutting them afterwards, decodes each one once.
             whole = -(-step // self.blocks[axis]) * self.blocks[axis]
@@ -265,6 +280,20 @@ class TiffReader(Reader):
         for pieces in zip(*(regroup(self._stream(page), step) for page in streamed), strict=True):
             strip = np.moveaxis(np.stack(pieces), -1, 1)[:, inner[0], :, inner[3], inner[4]]
             yield strip.reshape(*extent(key[:axis]), -1, *extent(key[axis + 1 :]))
+
+
+def _decode(page: Page, number: int, data: bytes | None = None) -> np.ndarray:
+    """Return one strip or tile as (depth, y, x, sample), fetching its bytes if need be."""
+    header, length = page.header, page.lengths[number]
+    data = location.read_range(page.path, page.offsets[number], length) if data is None else data
+    if len(data) < length:
+        raise damaged(page.path, "it is truncated")
+    tables = {"jpegtables": header.jpegtables, "jpegheader": header.jpegheader}
+    try:
+        return header.decode(data, number, **tables)[0]
+    except (RuntimeError, ValueError) as error:
+        kind = "tile" if header.is_tiled else "strip"
+        raise damaged(page.path, f"{kind} {number} does not decode ({error})") from error
 
 
 def _is_one_run(page: Page) -> bool:

@@ -1,12 +1,12 @@
 import pytest
 
-from crfdask.formats import gdal, sequential, streams, tiff_reader
+from crfdask.formats import gdal_reader, sequential, streams, tiff_reader
 
 
 @pytest.fixture
 def everything_is_huge(monkeypatch):
     """Send small files down the paths for files too large to decode whole."""
-    for module in (sequential, tiff_reader, gdal):
+    for module in (sequential, tiff_reader, gdal_reader):
         monkeypatch.setattr(module, "WHOLE_BYTES", 2000)
     for module in (sequential, tiff_reader, streams):
         monkeypatch.setattr(module, "STRIP_BYTES", 3001)

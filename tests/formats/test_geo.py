@@ -83,7 +83,7 @@ def test_rioxarray_reads_the_store(tmp_path, zarr_format, dtype, nodata):
     data[:, :5] = nodata or 0
     path = write_geotiff(tmp_path / "a.tif", data, nodata=nodata)
     copy_to_store(path, tmp_path / "a.zarr", zarr_format=zarr_format, filled=data == data[0, 9, 9])
-    options = {"consolidated": zarr_format == 2, "decode_coords": "all"}
+    options = {"consolidated": True, "decode_coords": "all"}
     image = xarray.open_zarr(tmp_path / "a.zarr", **options)["image"]
     assert (image.rio.crs, image.rio.transform()) == ("EPSG:32618", TRANSFORM)
     assert image.rio.encoded_nodata == nodata
@@ -257,3 +257,24 @@ def test_cog_overviews_ignore_nodata(tmp_path):
     exported(write_geotiff(tmp_path / "a.tif", data, nodata=-9999), tmp_path / "b.tif")
     with rasterio.open(tmp_path / "b.tif", overview_level=0) as overview:
         assert set(np.unique(overview.read())) == {1000, -9999}
+
+
+@pytest.mark.parametrize(
+    "crs",
+    [
+        "EPSG:4326",
+        "EPSG:3035",
+        "EPSG:8857",
+        "EPSG:4979",
+        "EPSG:7415",
+        "ESRI:54009",
+        "+proj=laea +R=3396190",
+    ],
+)
+def test_any_crs_survives(tmp_path, crs):
+    transform = rasterio.Affine(1 / 3600, 0, 5.1, 0, 1 / 7200, 52.3)
+    path = write_geotiff(tmp_path / "a.tif", picture((1, 30, 40)), crs=crs, transform=transform)
+    assert_same_cog(path, tmp_path)
+    with rasterio.open(tmp_path / "out.tif.store.zarr") as store, rasterio.open(path) as original:
+        assert store.crs == original.crs
+        assert store.transform.almost_equals(transform, 1e-12)

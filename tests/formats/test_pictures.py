@@ -206,10 +206,16 @@ def test_plain_files_do_not_import_the_heavy_libraries(tmp_path):
 
 
 def test_a_huge_jpeg_in_ycck_gives_the_same_inks(tmp_path, everything_is_huge):
-    coded = imagecodecs.jpeg8_encode(
-        smooth((70, 90, 4)), colorspace="cmyk", outcolorspace="ycck", subsampling="444"
-    )
+    # Gentle slopes, because decoders differ in how they enlarge subsampled chroma.
+    inks = (np.indices((70, 90)).sum(0)[..., None] // 4 + [20, 80, 140, 200]).astype(np.uint8)
+    coded = imagecodecs.jpeg8_encode(inks, colorspace="cmyk", outcolorspace="ycck")
     (tmp_path / "a.jpg").write_bytes(coded)
     with Image.open(tmp_path / "a.jpg") as expected:
         assert expected.info["adobe_transform"] == 2
         np.testing.assert_allclose(loaded(tmp_path / "a.jpg").astype(int), expected, atol=2)
+
+
+def test_jpeg_2000_of_several_blocks(tmp_path):
+    data = np.resize(picture(997), (1100, 1050)) // 64
+    (tmp_path / "a.jp2").write_bytes(imagecodecs.jpeg2k_encode(data, reversible=True))
+    assert_windows(open_source(tmp_path / "a.jp2"), data[None])

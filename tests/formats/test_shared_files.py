@@ -9,11 +9,14 @@ import pytest
 import rasterio
 import tifffile
 import zarr
+from click.testing import CliRunner
+from distributed import Client
 from ome_zarr_models import open_ome_zarr
 from PIL import Image, ImageOps
 from rio_cogeo import cog_validate
 
 from crfdask import InputError, denoise
+from crfdask.cli import cli
 from crfdask.formats import open_image, open_source
 from crfdask.formats.export import export
 from crfdask.jobs.restore import restore_file
@@ -50,9 +53,21 @@ def names(*folders):
     return [n for n, path in FILES.items() if path.parent.name in folders and n not in REFUSED]
 
 
-def run(path, out, sigma, **options):
-    step = make_step("denoise", sigma=sigma, preset="fast")
-    return restore_file(Job(input=str(path), output=str(out), steps=(step,), **options))
+@pytest.fixture(scope="module")
+def run():
+    """Denoise a file on one cluster of threads, which spares starting one for each file."""
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with Client(
+        processes=False, set_as_default=False, host="127.0.0.1", protocol="tcp", **options
+    ) as client:
+
+        def denoise_file(path, out, sigma, **options):
+            steps = (make_step("denoise", sigma=sigma, preset="fast"),)
+            restore_file(
+                Job(input=str(path), output=str(out), steps=steps, **options), client=client
+            )
+
+        yield denoise_file
 
 
 def as_others_show_it(path):
@@ -64,48 +79,49 @@ def as_others_show_it(path):
         ]
     if path.suffix == ".png":
         return imagecodecs.png_decode(path.read_bytes())
+    # Pillow fails on the first of these two, and does not turn the second.
+    if path.name == "miniswhite_8bit.tif":
+        return 255 - tifffile.imread(path)
+    if path.name == "palette_rotated.tif":
+        with tifffile.TiffFile(path) as file:
+            colors = (file.pages.first.colormap.T >> 8).astype(np.uint8)
+            return np.rot90(colors[file.asarray()], -1)
     if path.parent.name != "scan" or "16bit" in path.name:
         return tifffile.imread(path)
     with Image.open(path) as picture:
-        upright = ImageOps.exif_transpose(picture)
-        return np.asarray(upright.convert("RGB") if upright.mode == "P" else upright)
+        return np.asarray(ImageOps.exif_transpose(picture))
 
 
 def noise_level(values):
-    return max(1.0, float(np.ptp(values)) / 100)
+    return max(1.0, (float(values.max()) - float(values.min())) / 10)
 
 
 def assert_denoised(result, original, sigma):
     change = result[..., ::3, ::3].astype(np.float32) - original[..., ::3, ::3]
     assert result.dtype == original.dtype.newbyteorder("=")
-    assert 0 < np.sqrt(np.nanmean(change**2)) < 1.5 * sigma
+    assert np.sqrt(np.mean(change**2)) < 1.5 * sigma
+    assert change.any() == (original.min() < original.max())
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_inspect(name, capsys):
-    from crfdask.cli import main
-
-    try:
-        status = main(["inspect", str(FILES[name]), "--json"])
-    except SystemExit as stop:
-        status = stop.code
-    printed = capsys.readouterr()
+def test_inspect(name):
+    result = CliRunner().invoke(cli, ["inspect", str(FILES[name]), "--json"])
     if name in REFUSED:
-        assert REFUSED[name] in printed.out + printed.err
+        assert REFUSED[name] in result.output
     else:
-        assert not status
-        assert open_source(FILES[name]).dtype.name in json.dumps(json.loads(printed.out))
+        assert result.exit_code == 0, result.output
+        assert open_source(FILES[name]).dtype.name in json.dumps(json.loads(result.stdout))
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_refused_for_a_true_reason(tmp_path, name):
+def test_refused_for_a_true_reason(tmp_path, run, name):
     with pytest.raises(InputError, match=REFUSED[name]):
         run(FILES[name], tmp_path / "out.zarr", 1)
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("name", names("geo"))
-def test_satellite_scenes(tmp_path, name):
+def test_satellite_scenes(tmp_path, run, name):
     with rasterio.open(FILES[name]) as file:
         original, nodata = file.read(), file.nodata
         is_alpha = np.array([role.name == "alpha" for role in file.colorinterp])
@@ -127,7 +143,7 @@ def test_satellite_scenes(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", names("slide", "microscopy", "zarr", "scan"))
-def test_slides_stacks_and_scans(tmp_path, name):
+def test_slides_stacks_and_scans(tmp_path, run, name):
     path, is_scan = FILES[name], FILES[name].parent.name == "scan"
     original, image = as_others_show_it(path), open_image(path)
     signal = original if image.alpha is None else original[..., :-1]
@@ -154,7 +170,7 @@ def test_slides_stacks_and_scans(tmp_path, name):
     pyramid = ngff_zarr.from_ngff_zarr(str(tmp_path / "out.zarr"))
     full = pyramid.images[0]
     stored = np.moveaxis(result, -1, 0) if image.axes == "YXC" else result
-    assert np.array_equal(full.data, stored)
+    assert np.array_equal(full.data.compute(), stored)
     if name in PIXEL_SIZES:
         assert (full.scale["x"], full.axes_units["x"]) == (
             pytest.approx(PIXEL_SIZES[name]),
@@ -183,8 +199,8 @@ def assert_same_specimen(file, name):
             assert file.pages.first.iccprofile == before.pages.first.iccprofile
 
 
-def test_a_file_and_its_array_are_restored_alike(tmp_path):
-    path = FILES["multi-channel-z-series.ome.tif"]
-    run(path, tmp_path / "out.tif", 5)
-    expected = denoise(tifffile.imread(path), 5, preset="fast", channel_axis=0)
+def test_a_file_and_its_array_are_restored_alike(tmp_path, run):
+    path = FILES["micromanager_multipos.ome.tif"]
+    run(path, tmp_path / "out.tif", 50, tile=128)
+    expected = denoise(tifffile.imread(path), 50, preset="fast")
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), expected)

@@ -296,13 +296,14 @@ def test_ome_tiff_in_several_files(tmp_path):
 def test_imagej_hyperstack(tmp_path, one_header):
     data = picture((2, 3, 2, 20, 30), "u2")
     described = {"axes": "TZCYX", "unit": "um", "spacing": 2.5, "finterval": 0.5}
-    described["Labels"] = ["DAPI", "GFP"] * 6
+    described |= {"Labels": ["DAPI", "GFP"] * 6, "cf": 0, "c0": -32768, "c1": 1}
     options = {"imagej": True, "resolution": (4, 5), "truncate": one_header, "byteorder": ">"}
     tifffile.imwrite(tmp_path / "a.tif", data, metadata=described, **options)
     source = open_source(tmp_path / "a.tif")
     assert_windows(source, data)
     assert source.metadata.band_names == ["DAPI", "GFP"]
     assert [source.metadata.micrometers(axis) for axis in "XYZ"] == [0.25, 0.2, 2.5]
+    assert source.metadata.offsets == [-32768, -32768]
     assert source.metadata.spacing["T"] == [0.5, "second"]
 
 
@@ -347,3 +348,27 @@ def test_fingerprint_follows_the_content_and_not_the_name(tmp_path):
     tifffile.imwrite(moved, changed := picture((20, 30), seed=1))
     assert open_source(moved).fingerprint()["content"] != before["content"]
     np.testing.assert_array_equal(read_all(open_source(moved))[0], changed)
+
+
+def test_small_windows_do_not_decode_a_large_strip_again(tmp_path):
+    data = picture((1200, 1000))
+    tifffile.imwrite(tmp_path / "a.tif", data, compression="zstd", rowsperstrip=1100)
+    source = open_source(tmp_path / "a.tif")
+    source.read((), slice(1090, 1110), slice(9)).pixels[...] = 0
+    (tmp_path / "a.tif").unlink()
+    assert_windows(source, data[None])
+
+
+def test_staging_confines_a_corrupt_strip_to_its_own_rows(tmp_path):
+    data = np.resize(picture(9001), (1100, 4200))
+    tifffile.imwrite(tmp_path / "a.tif", data, compression="zlib", rowsperstrip=10)
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        offset = file.pages[0].dataoffsets[70]
+    with (tmp_path / "a.tif").open("r+b") as file:
+        file.seek(offset + 20)
+        file.write(bytes(20))
+    staged = open_source(tmp_path / "a.tif").stage(tmp_path / "stage")
+    for rows in (slice(700), slice(710, None), slice(1030, None)):
+        np.testing.assert_array_equal(staged.read((), rows, ALL).pixels[0], data[rows])
+    with pytest.raises(InputError, match="strip 70"):
+        staged.read((), slice(650, 750), ALL)
