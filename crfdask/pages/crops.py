@@ -18,18 +18,30 @@ _MOST_STARTS = 9
 
 
 class Sampler:
-    """Reads the windows from which a run takes its noise, once, and remembers where they lie."""
+    """Reads the windows from which a run takes its noise, once, and remembers where they lie.
+
+    Attributes
+    ----------
+    notes : list of str
+        The first damage that was met, if any.
+    """
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
         self._seen: dict[str, tuple[Place, Tile]] = {}
+        self.notes: list[str] = []
         self.sample = draw_sample(reader.source.shape, reader.kind, self.read)
 
     def read(self, places: Sequence[Place]) -> list[Tile]:
         """Return windows, from memory if they were read before."""
         # Slices cannot be keys before Python 3.12.
         new = [place for place in places if repr(place) not in self._seen]
-        for place, tile in zip(new, self._reader.read_salvaging(new), strict=True):
+        try:
+            tiles = [self._reader.read(place)[1] for place in new]
+        except DamagedInput as error:
+            tiles = self._reader.read_salvaging(new)
+            self.notes = self.notes or [f"Only part of the file could be read. {error}"]
+        for place, tile in zip(new, tiles, strict=True):
             self._seen[repr(place)] = place, tile
         return [self._seen[repr(place)][1] for place in places]
 

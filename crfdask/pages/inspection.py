@@ -16,8 +16,10 @@ from crfdask.formats.metadata import strict_json
 from crfdask.jobs.checks import unreachable_is_bad_input
 from crfdask.jobs.places import absolute
 from crfdask.jobs.plan import plan_image
+from crfdask.jobs.progress import duration
 from crfdask.jobs.reader import Reader
 from crfdask.pages import words
+from crfdask.pages.crops import Sampler
 from crfdask.pages.files import check_file, write_file
 from crfdask.solver.noise import NoiseModel, estimate_noise_model
 from crfdask.solver.recipe import prepare
@@ -73,11 +75,14 @@ def inspect_image(
         if save_noise is not None:
             target = check_file(save_noise, overwrite=overwrite, keep=source.reader.files)
         with Reader(source).readable() as reader:
-            sample = reader.sample()
+            sampler = Sampler(reader)
+            sample = sampler.sample
             noise = estimate_noise_model(sample, reader.kind)
             runs = {preset: _cost(reader, noise, sample, preset) for preset in PRESETS}
     if target is not None:
         write_file(target, f"{json.dumps(noise.to_dict())}\n".encode())
+    if sampler.notes:
+        facts["notes"] = facts.get("notes", []) + sampler.notes
     measured = {
         "sigma": noise.sigma,
         "band_sigmas": noise.band_sigmas,
@@ -128,8 +133,8 @@ def _cost_in_words(run: dict[str, Any]) -> str:
         return str(run["refusal"])
     workers = words.counted(min(run["workers"], run["tiles_total"]), "worker")
     return (
-        f"{words.duration(run['expected_seconds'])} on {workers} "
-        f"({words.duration(run['expected_cpu_seconds'])} of CPU), "
+        f"{duration(run['expected_seconds'])} on {workers} "
+        f"({duration(run['expected_cpu_seconds'])} of CPU), "
         f"{format_bytes(run['memory_bytes'])} each, {words.counted(run['tiles_total'], 'tile')}"
     )
 

@@ -112,6 +112,8 @@ def write_preview(
     effort = next(effort for effort in _EFFORTS if reader.kind.bands <= effort.most_bands)
     choices = [Choice(preset, strength) for preset in effort.presets for strength in STRENGTHS]
     model, recipes = _prepare(request, choices, reader, sampler)
+    for note in sampler.notes:
+        progress.warn(note)
     progress.say(f"Noise: {model.describe()}.")
 
     display = Display.fit(source, sampler.sample, nodata)
@@ -132,7 +134,7 @@ def write_preview(
         strength="1",
         crops=_panels(reader, recipes, crops, display, progress),
         commands=[(choice.condition, command_line(image, choice, options)) for choice in choices],
-        notes=_notes(image, display, effort, source.notes()),
+        notes=_notes(image, display, effort, source.notes() + sampler.notes),
         noise_rows=words.noise_rows(model, share),
         noise=noise_plots([model], source, display, sampler.sample, nodata),
         image_rows=words.image_rows(facts),

@@ -11,6 +11,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats.location import name_of, redact
+from crfdask.jobs.progress import duration
 from crfdask.jobs.record import digest
 from crfdask.pages import words
 from crfdask.pages.crops import Crop, Sampler, choose_crops, find_candidates, is_apart, parts
@@ -148,9 +149,10 @@ def _filled_crops(run: Finished, display: Display) -> list[Crop]:
 
 def _run_rows(summary: Mapping[str, Any], run: Finished, places: Mapping[str, Any]) -> words.Rows:
     rows = [(name.capitalize(), redact(str(place))) for name, place in places.items() if place]
-    rows.append(("Time", words.duration(summary["seconds"])))
+    earlier = ", not counting earlier runs" if summary.get("tiles_resumed") else ""
+    rows.append(("Time", duration(summary["seconds"]) + earlier))
     if timings := summary.get("timings"):
-        phases = (f"{phase} {words.duration(seconds)}" for phase, seconds in timings.items())
+        phases = (f"{phase} {duration(seconds)}" for phase, seconds in timings.items())
         rows.append(("Of which", ", ".join(phases)))
     if summary.get("workers"):
         rows.append(("Workers", str(summary["workers"])))
@@ -193,8 +195,8 @@ def _step_rows(request: Request, step: Step, sampler: Sampler, nodata: float | N
 def _noise_rows(
     request: Request, models: Sequence[NoiseModel], sampler: Sampler, nodata: float | None
 ) -> words.Rows:
-    if request.operation == "inpaint" and not any(model.sigma for model in models):
-        return [("Noise", "None assumed, so measured pixels are unchanged.")]
+    if request.sigma is not None and not any(model.sigma for model in models):
+        return [("Noise", "None assumed")]
     rows = [("Noise source", "Estimated from the image" if request.sigma is None else "Given")]
     if len(models) > 1:
         return [*rows, ("Sigma by band", words.listed([model.sigma for model in models]))]

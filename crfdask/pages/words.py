@@ -53,14 +53,6 @@ def shell_line(arguments: Sequence[str]) -> str:
     return " ".join(map(quoted, arguments))
 
 
-def duration(seconds: float) -> str:
-    """Return a time in the unit that suits it."""
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.{int(seconds < 10 * size)}f} {unit}"
-    return f"{seconds:.{int(seconds < 10)}f} s"
-
-
 def counted(count: int, noun: str) -> str:
     """Return a number with its noun."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
@@ -152,7 +144,9 @@ def share_of_contrast(
 def noise_rows(noise: NoiseModel, share: float | None) -> Rows:
     """Describe noise. ``share`` is what `share_of_contrast` returns."""
     if not noise.sigma:
-        return [("Noise", "None that can be measured, so there is none to remove.")]
+        return [
+            ("Noise", "None was measured in a sample of the image. If you see some, give --sigma.")
+        ]
     words = noise.describe()
     rows = [("Noise", f"{words[0].upper()}{words[1:]}.")]
     if share is not None:

@@ -101,6 +101,20 @@ def test_what_is_no_image_gets_one_message(tmp_path, content):
     assert result.stdout == ""
 
 
+def test_damage_in_the_sample_is_pointed_out(tmp_path, one_preset):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, noisy(128, 128), tile=(64, 64), compression="zlib")
+    assert "notes" not in as_json(path)
+    with tifffile.TiffFile(path) as file:
+        start = file.pages.first.dataoffsets[1]
+    with path.open("r+b") as file:
+        file.seek(start)
+        file.write(bytes(100))
+    found = as_json(path)
+    assert "is damaged" in found["notes"][0]
+    assert found["noise"]["sigma"] == pytest.approx(10, rel=0.1)
+
+
 @needs_data
 def test_every_shared_file_is_described(monkeypatch):
     monkeypatch.setattr(inspection, "PRESETS", ())

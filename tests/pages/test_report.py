@@ -47,6 +47,21 @@ def test_a_few_filled_pixels_are_found_and_marked(tmp_path):
     assert page.rows()["Filled"].startswith("60 pixels")
 
 
+def test_each_step_of_a_pipeline_has_its_settings(tmp_path):
+    pixels = noisy(48, 48)
+    pixels[20:22] = 0
+    save_png(tmp_path / "a.png", pixels)
+    steps = [
+        {"operation": "inpaint", "missing": 0, "preset": "fast"},
+        {"operation": "denoise", "preset": "fast"},
+    ]
+    job = {"input": str(tmp_path / "a.png"), "output": str(tmp_path / "out.zarr"), "steps": steps}
+    page = Page(write_report(library.run(job), tmp_path / "report.html"))
+    assert {"Settings: inpaint", "Settings: denoise"} <= set(page.texts("h2"))
+    np.testing.assert_array_equal(page.pictures("Before")[0][..., 1] == 0, pixels == 0)
+    assert page.pictures("After")[0].min() > 0
+
+
 def test_warnings_are_shown_and_nodata_survives_a_format_without_it(tmp_path):
     pixels = noisy(60, 60)
     pixels[:15] = 0
