@@ -140,31 +140,32 @@ def true_model(clean: np.ndarray, degrade: Degradation) -> crfdask.NoiseModel:
     return crfdask.NoiseModel(sigmas, curves, spectra, bool(shared))
 
 
-def scores(clean: np.ndarray, noisy: np.ndarray, truth: object) -> list[float]:
+def scores(clean: np.ndarray, noisy: np.ndarray, truth: crfdask.NoiseModel | float) -> list[float]:
     """Return the PSNR of the input, then PSNR and SSIM with the truth and with the estimate."""
-    row = [psnr(clean, noisy)]
+    row = [psnr(noisy, clean)]
     for sigma in (truth, None):
         restored = crfdask.denoise(noisy, sigma, channel_axis=0, workers=1)
-        row += [psnr(clean, restored), float(np.mean(list(map(ssim, clean, restored))))]
+        row += [psnr(restored, clean), float(np.mean(list(map(ssim, restored, clean))))]
     return row
 
 
 def _summary(name: str, rows: list[list[float]]) -> list[str]:
     noisy, true, true_ssim, estimated, estimated_ssim = np.mean(rows, axis=0)
-    worst = min(row[3] - row[1] for row in rows)
+    differences = [row[3] - row[1] for row in rows]
     return [
         name,
         f"{noisy:.2f}",
         f"{true:.2f} / {true_ssim:.3f}",
         f"{estimated:.2f} / {estimated_ssim:.3f}",
         f"{estimated - true:+.2f}",
-        f"{worst:+.2f}",
+        f"{np.median(differences):+.2f}",
+        f"{min(differences):+.2f}",
     ]
 
 
 def measure(folder: Path) -> str:
     """Return tables for synthetic noise on bundled pictures, and white noise on the folder's."""
-    header = ["Input", "True model", "Estimate", "Difference", "Worst picture"]
+    header = ["Input", "True model", "Estimate", "Mean difference", "Median", "Worst"]
     synthetic = []
     for name, (degrade, names) in NOISES.items():
         rows = [
@@ -179,7 +180,7 @@ def measure(folder: Path) -> str:
         for sigma in (3, 5, 10, 25, 50, 75) if pictures else ():
             rows = [scores(x, white(sigma)(x, np.random.default_rng(0)), sigma) for x in pictures]
             plain.append(_summary(f"{subfolder}, σ = {sigma}", rows))
-    return f"{table(['Noise', *header], synthetic)}\n\n{table(['White noise', *header], plain)}"
+    return f"{table(['Noise', *header], synthetic)}\n{table(['White noise', *header], plain)}"
 
 
 if __name__ == "__main__":

@@ -106,11 +106,16 @@ def choose_basis(
         covariance = _detail_covariance(sample, kind, scales)
         variances, vectors = np.linalg.eigh(covariance[active][:, active])
         as_is = np.diag(rotation @ covariance @ rotation.T)
-        # Detail under the noise, which adds 1 to each variance, is not worth compacting.
-        gain = np.sum(np.log(np.maximum(as_is, 1)) - np.log(np.maximum(variances, 1)))
-        if covariance.any() and (not colours or gain > np.log(_WORTH_LEAVING_OPPONENT)):
+        if covariance.any() and not (colours and _compacts_as_well(as_is, variances)):
             rotation = vectors.T[::-1] @ np.eye(kind.bands)[active]
     return Basis(as_tuples(offset), as_tuples(scales), as_tuples(rotation))
+
+
+def _compacts_as_well(variances: np.ndarray, best: np.ndarray) -> bool:
+    """Compare planes by the variances of their detail, of which the noise makes up 1."""
+    loss = np.sum(np.log(np.maximum(variances, 1)) - np.log(np.maximum(best, 1)))
+    guides_well = variances[0] - 1 > 0.85 * (best.max() - 1) - 0.03
+    return bool(guides_well and loss < np.log(_WORTH_LEAVING_OPPONENT))
 
 
 def _detail_covariance(sample: Sequence[Tile], kind: ImageKind, scales: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 
 _BINS = 8
 _LEAST_IN_BIN = 24
-_PRICE = 6  # In squared standard errors, of each further term of the polynomial.
 _MISFIT = 0.04  # The relative error of even the best-measured point.
 
 
@@ -18,6 +17,29 @@ class Points(NamedTuple):
     intensity: np.ndarray
     variance: np.ndarray
     error: np.ndarray
+
+
+class Prior(NamedTuple):
+    """How readily a curve bends. Errors are in standard errors.
+
+    Attributes
+    ----------
+    price : float
+        The squared error that each further term of the polynomial must save.
+    tolerance : float
+        How far above the curve a point may lie before it is taken for texture.
+    most_texture : float
+        With more than this in the flattest blocks, the curve would follow the texture.
+    """
+
+    price: float
+    tolerance: float
+    most_texture: float
+
+
+SENSOR = Prior(price=6, tolerance=0.8, most_texture=0.2)
+# After a tone curve and noise reduction, the noise is seldom the same at all intensities.
+CAMERA = Prior(price=2.5, tolerance=1.8, most_texture=0.6)
 
 
 class Curve(NamedTuple):
@@ -45,7 +67,7 @@ def intensity_bins(intensity: np.ndarray, usable: np.ndarray, overlap: float) ->
     return np.split(order, cuts[1:])
 
 
-def fit_curve(points: Points, lowest: float, highest: float) -> Curve:
+def fit_curve(points: Points, lowest: float, highest: float, prior: Prior = SENSOR) -> Curve:
     """Return the simplest polynomial that explains the points.
 
     A constant is read noise, a line is shot noise, a parabola is speckle, and a cubic follows
@@ -54,8 +76,8 @@ def fit_curve(points: Points, lowest: float, highest: float) -> Curve:
     span = max(highest - lowest, 1e-30)
     position = (points.intensity - lowest) / span
     degrees = range(min(4, max(len(np.unique(position)) - 1, 1)))
-    fits = [_fit_polynomial(position, points, degree) for degree in degrees]
-    degree = int(np.argmin([cost + _PRICE * degree for degree, (cost, _) in enumerate(fits)]))
+    fits = [_fit_polynomial(position, points, degree, prior.tolerance) for degree in degrees]
+    degree = int(np.argmin([cost + prior.price * degree for degree, (cost, _) in enumerate(fits)]))
     terms = fits[degree][1]
     if degree == 0:
         return Curve(np.array([np.median(points.intensity)]), terms)
@@ -69,7 +91,9 @@ def fit_curve(points: Points, lowest: float, highest: float) -> Curve:
     return Curve(lowest + knots * span, np.maximum(variance, points.variance.min() / 4))
 
 
-def _fit_polynomial(position: np.ndarray, points: Points, degree: int) -> tuple[float, np.ndarray]:
+def _fit_polynomial(
+    position: np.ndarray, points: Points, degree: int, tolerance: float
+) -> tuple[float, np.ndarray]:
     """Fit by reweighted least squares. Texture only adds, so a point above the fit counts less."""
     design, error = np.vander(position, degree + 1), np.hypot(points.error, _MISFIT)
     fitted, weight = points.variance, np.ones(len(position))
@@ -78,6 +102,6 @@ def _fit_polynomial(position: np.ndarray, points: Points, degree: int) -> tuple[
         terms = np.linalg.lstsq(design * scale[:, None], points.variance * scale)[0]
         fitted = np.maximum(design @ terms, points.variance.min() / 4)
         excess = np.log(points.variance / fitted) / error
-        knee = np.where(excess > 0, 0.8, 3.0)
+        knee = np.where(excess > 0, tolerance, 3.0)
         weight = 1 / (1 + (excess / knee) ** 2)
     return float(np.sum(knee**2 * np.log1p((excess / knee) ** 2))), terms

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.noise.blocks import Band, Blocks, Grid, cut_band, transform_blocks
-from crfdask.solver.noise.curve import Curve
+from crfdask.solver.noise.curve import CAMERA, Curve
 from crfdask.solver.noise.flat import RINGS, ring_means
 from crfdask.solver.noise.model import BLOCK, OPPONENT, NoiseModel, root_mean_square
 from crfdask.solver.noise.plane import fit_plane
@@ -103,7 +103,7 @@ def _as_colours(bands: list[Band], blocks: list[Blocks], grid: Grid) -> tuple[li
     first, *others = np.einsum("pb,bfn->pfn", mixing, [part.coefficients for part in blocks])
     intensity = first[0] / (BLOCK * np.sqrt(3))
     lowest, highest = np.mean([[b.lowest, b.highest] for b in bands] * spreads[:, None], axis=0)
-    curve, seen, usable = fit_plane(Blocks(first, intensity, usable), lowest, highest, grid)
+    curve, seen, usable = fit_plane(Blocks(first, intensity, usable), lowest, highest, grid, CAMERA)
     level = curve.at(intensity)
     colours = [look(plane, level, usable, grid, _SHARE_FOR_COLOURS, first) for plane in others]
     own = np.mean([colour.rings for colour in colours], axis=0)

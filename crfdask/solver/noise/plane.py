@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.noise.blocks import Blocks, Grid
-from crfdask.solver.noise.curve import Curve, Points, fit_curve, intensity_bins
+from crfdask.solver.noise.curve import SENSOR, Curve, Points, Prior, fit_curve, intensity_bins
 from crfdask.solver.noise.flat import RINGS, busyness, calm_blocks, measure_levels, ring_means
 from crfdask.solver.noise.spectrum import Seen, look, plausible_rings
 
@@ -24,8 +24,10 @@ class Fit(NamedTuple):
     usable: np.ndarray
 
 
-def fit_plane(blocks: Blocks, lowest: float, highest: float, grid: Grid) -> Fit:
-    """Measure the level and the spectrum, each against the other."""
+def fit_plane(
+    blocks: Blocks, lowest: float, highest: float, grid: Grid, prior: Prior = SENSOR
+) -> Fit:
+    """Measure the level and the spectrum, each against the other. The prior is for correlated noise."""
     energy, intensity = ring_means(blocks.coefficients**2), blocks.intensity
     busy, usable = busyness(energy, grid), blocks.usable.copy()
     bins = intensity_bins(intensity, usable, grid.overlap)
@@ -38,11 +40,18 @@ def fit_plane(blocks: Blocks, lowest: float, highest: float, grid: Grid) -> Fit:
     rings = np.ones(len(RINGS))
     for _ in range(2):
         points = measure_levels(energy, intensity, calm, rings, grid)
-        curve = fit_curve(_evened(points) if np.ptp(rings) else points, lowest, highest)
+        if np.ptp(rings):
+            curve = fit_curve(_evened(points), lowest, highest, prior)
+        else:
+            curve = fit_curve(points, lowest, highest)
         seen = look(blocks.coefficients, curve.at(intensity), usable, grid, _SHARE_OF_PLANE)
         rings = plausible_rings(seen)
         if not np.ptp(rings):
             break
+        if seen.texture < prior.most_texture:
+            rings = seen.rings
+        else:
+            prior = SENSOR
     return Fit(curve, seen, usable)
 
 

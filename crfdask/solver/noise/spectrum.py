@@ -69,7 +69,9 @@ class Seen:
     @property
     def texture(self) -> float:
         """Above 1 if the blocks hold little but picture at middle frequencies."""
-        return float(self.middle * max(self.slopes[0], 0) ** 2 / _HALF_PICTURE)
+        # Mere shading steepens the first slope alone.
+        slope = np.clip(self.slopes[0], 0, max(self.slopes[1] + 0.35, 0))
+        return float(self.middle * slope**2 / _HALF_PICTURE)
 
     @property
     def is_level(self) -> bool:
@@ -140,11 +142,13 @@ def _is_white(rings: np.ndarray, seen: Seen) -> bool:
     ripple = np.log(seen.power[RING > 1] / seen.rings[RING[RING > 1]])
     directed = np.var(ripple) > 0.03 + 30 * seen.errors[4] ** 2
     offsets = np.abs(np.log(rings / rings[3:].mean()))
-    return not directed and bool((offsets < _WHITE_WITHIN + 2.5 * seen.errors).all())
+    # The fainter the noise beside the detail, the more a slight slope is the picture's.
+    within = _WHITE_WITHIN + 0.7 * _ramp(seen.detail, 1.5, 3)
+    return not directed and bool((offsets < within + 2.5 * seen.errors).all())
 
 
 def _white_power(rings: np.ndarray) -> float:
-    return float(min(rings[3:].mean(), rings[2:].mean()))
+    return float(min(rings[3:].mean(), rings[2:].mean(), 1.05 * rings[4]))
 
 
 def noise_spectrum(seen: Seen) -> np.ndarray:
@@ -154,14 +158,15 @@ def noise_spectrum(seen: Seen) -> np.ndarray:
     least = 1 - 0.8 * _ramp(seen.slopes[3], 0.15, 0.8)
     floor = rings[4] * max(_noise_share(min(seen.texture, 5 * seen.fine)), least)
     if seen.rings[1] < 2 * seen.rings[4]:  # JPEG gives white noise heavy tails.
-        floor *= 1 + 0.2 * _ramp(seen.fine - 2 * seen.middle, 0.05, 0.15)
+        floor *= 1 + 0.1 * _ramp(seen.fine - 2 * seen.middle, 0.05, 0.15)
     noise = floor * (rings / rings[4]) ** _noise_share(seen.texture)
     if not np.ptp(rings) or _is_white(noise, seen):
         # When the noise is faint beside the detail, some of the floor is the picture's own grain.
-        return np.full(BLOCK**2, _white_power(noise) * (1 - 0.15 * _ramp(seen.detail, 2, 5)))
+        return np.full(BLOCK**2, _white_power(noise) * (1 - 0.1 * _ramp(seen.detail, 2, 5)))
     spectrum = _by_coefficient(noise, seen)
     guess = 0.8 * max(spectrum[1], spectrum[BLOCK])
-    spectrum[0] = guess + (1 - seen.doubt) * max(noise[0] * seen.bump**2 - guess, 0)
+    measured = noise[0] * min(seen.bump**2, noise[0] / noise[1])
+    spectrum[0] = guess + (1 - seen.doubt) * max(measured - guess, 0)
     return spectrum
 
 
