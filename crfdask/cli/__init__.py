@@ -6,6 +6,7 @@ import contextlib
 import gc
 import importlib
 import importlib.util
+import logging
 import os
 import signal
 import sys
@@ -28,11 +29,6 @@ _COMMANDS = {
     "status": ("status", "command"),
     "export": ("export", "command"),
     "demo": ("demo", "command"),
-}
-_ENVIRONMENT = {
-    "OPENBLAS_NUM_THREADS": "1",  # Its idle threads spin, and Dask already uses every core.
-    "DASK_LOGGING__DISTRIBUTED": "critical",  # We report failures ourselves, once.
-    "DASK_LOGGING__TORNADO": "critical",
 }
 
 
@@ -86,8 +82,10 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 def main() -> None:
     """Run the command line as a process of its own."""
-    for name, value in _ENVIRONMENT.items():
-        os.environ.setdefault(name, value)
+    # Its idle threads spin, and Dask already uses every core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if not os.environ.get("CRFDASK_DEBUG"):
+        logging.disable()  # Dask logs tracebacks for faults that we survive, or report once.
     signal.signal(signal.SIGINT, _interrupt)
     signal.signal(signal.SIGTERM, _interrupt)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:

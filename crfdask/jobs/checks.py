@@ -6,13 +6,13 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from crfdask.errors import InputError
+from crfdask.errors import InputError, RunError
 from crfdask.formats.export import check_export, filled_name
 from crfdask.formats.location import redact, stat
 from crfdask.jobs.output import Found, Output
 from crfdask.jobs.reader import Reader
 from crfdask.jobs.record import Record, describe_job, differences
-from crfdask.jobs.retries import retried_briefly
+from crfdask.jobs.retries import is_out_of_room, retried_briefly
 from crfdask.jobs.spec import Job
 
 
@@ -22,6 +22,10 @@ def unreachable_is_bad_input() -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if is_out_of_room(error):
+            raise RunError(
+                f"No room to write ({error.strerror}). Make some, and run again."
+            ) from None
         raise InputError(
             f"{redact(str(error)).rstrip('.')}. Check the path, and that you may use it."
         ) from None

@@ -84,13 +84,15 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         """Make every job that waits on the cluster give up."""
         self.failure = Stopped()
 
-    def start(self, in_process: bool = False) -> None:
+    def start(self, in_process: bool = False, most_workers: int | None = None) -> None:
         """Start or join the cluster, and wait for its first worker. Safe to repeat.
 
         Parameters
         ----------
         in_process : bool
             The job is so small that starting processes would take longer than doing it.
+        most_workers : int, optional
+            More local workers than this would have nothing to do.
         """
         with self._mutex:
             if self.failure is not None:
@@ -98,7 +100,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
             if self._started:
                 return
             try:
-                self._connect(in_process and self.is_local)
+                self._connect(in_process, most_workers)
                 self._wait_for_workers()
             except (InputError, RunError) as error:
                 self.failure = error
@@ -111,10 +113,11 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         self._had_workers = time.monotonic()
         self._count_workers()
 
-    def _connect(self, in_process: bool) -> None:
+    def _connect(self, in_process: bool, most_workers: int | None) -> None:
         self._stack.enter_context(threadpoolctl.threadpool_limits(1))
         if self.is_local:
             workers, capacity = planned_size(self.spec)
+            workers = min(workers, most_workers or workers)
             self._own = LocalCluster(self._stack, workers, capacity.memory, in_process)
         elif self.is_own:
             self._own = QueueCluster(self._stack, self.spec)
@@ -187,6 +190,11 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         if waited > _PATIENCE_SECONDS and not self._said_waiting:
             self._said_waiting = True
             self._progress.say("Waiting for workers.")
+
+    @property
+    def size(self) -> int:
+        """How many tiles it will restore at once, when all the workers asked for have come."""
+        return planned_size(self.spec)[0] if self.is_own else self.slots
 
     def capacity(self) -> Capacity:
         """Return the capacity of the worker with the least memory for each thread."""

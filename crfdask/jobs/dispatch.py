@@ -52,6 +52,7 @@ def run_each(
     from distributed import KilledWorker
 
     client, packed, waiting = cluster.client, Packed.of(function), iter(items)
+    loop: Any = client.loop
     running: dict[Future, tuple[_Item, int]] = {}
     finished: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
 
@@ -68,7 +69,7 @@ def run_each(
             raise RunError("The connection to the scheduler was lost.") from error
         running[future] = item, attempt
         # Fetching on the client's own loop leaves this thread free to notice a dead cluster.
-        client.loop.add_callback(collect, future)
+        loop.add_callback(collect, future)
 
     try:
         while True:

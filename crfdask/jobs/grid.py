@@ -19,7 +19,7 @@ PROCESS_BYTES = 300 * 2**20
 # Dask pauses a worker that uses more than this share of its memory.
 USABLE_SHARE = 0.8
 _SIDES = (4096, 3072, 2048, 1536, 1024, 512, 256, 128)
-_USUAL_SIDE = 2048
+_USUAL_SIDE, LEAST_USUAL_SIDE = 2048, 512
 # Beyond this a larger tile saves too little halo to be worth its memory.
 _USUAL_TILE_BYTES = 560 * 2**20
 _HALOS_PER_SIDE = 14
@@ -90,12 +90,15 @@ def tile_bytes(source: Source, recipe: Recipe, side: int) -> int:
     return height * width * recipe.bytes_per_pixel + decoding
 
 
-def choose_side(source: Source, recipe: Recipe, capacity: Capacity, fixed: int | None) -> int:
+def choose_side(
+    source: Source, recipe: Recipe, capacity: Capacity, fixed: int | None, workers: int = 1
+) -> int:
     """Return the side of a tile, or raise an error if the tile cannot fit in a worker.
 
-    The number of workers plays no part: where a halo is not exact, it would change the result.
+    The number of workers plays a part only where the tiling cannot change the result.
     """
-    for side in [fixed] if fixed else _sides_worth_trying(source, recipe):
+    least_tiles = max(_LEAST_TILES, 2 * workers if _is_exact(recipe) else 0)
+    for side in [fixed] if fixed else _sides_worth_trying(source, recipe, least_tiles):
         needed = capacity.needed(tile_bytes(source, recipe, side))
         if needed <= capacity.memory:
             return side
@@ -108,13 +111,24 @@ def choose_side(source: Source, recipe: Recipe, capacity: Capacity, fixed: int |
     )
 
 
-def _sides_worth_trying(source: Source, recipe: Recipe) -> list[int]:
+def _is_exact(recipe: Recipe) -> bool:
+    return all(
+        step.name == "denoise" and step.halo >= operation.exact_halo
+        for step in recipe.steps
+        for operation in step.operations
+    )
+
+
+def _sides_worth_trying(source: Source, recipe: Recipe, least_tiles: int) -> list[int]:
+    *lead, _, height, width = source.shape
+    fair_share = math.prod(lead) * height * width / least_tiles
+
     def too_large(side: int, smaller: int) -> bool:
         if smaller >= max(_USUAL_SIDE, _HALOS_PER_SIDE * recipe.halo):
             return True
-        if smaller < max(512, 4 * recipe.halo):
+        if smaller < max(LEAST_USUAL_SIDE, 4 * recipe.halo):
             return False
-        too_few = len(Grid(source.shape, side)) < _LEAST_TILES
+        too_few = min(side, height) * min(side, width) > fair_share
         return too_few or tile_bytes(source, recipe, side) > _USUAL_TILE_BYTES
 
     sides = list(_SIDES)

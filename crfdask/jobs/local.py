@@ -139,7 +139,12 @@ class LocalCluster:
                 silence_logs=logging.CRITICAL,
             )
         stack.callback(self.cluster.close)
-        if self._processes is not None:
+        if self._processes is None:
+            # An interrupt must not wait for the tiles in progress.
+            stack.callback(
+                self.cluster.sync, self.cluster.workers["threads"].close, executor_wait=False
+            )
+        else:
             stack.callback(self._processes.close)  # First, or the scheduler would wait for them.
             self._processes.connect(self.cluster.scheduler_address)
 

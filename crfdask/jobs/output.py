@@ -9,9 +9,9 @@ from pathlib import Path
 
 from crfdask.errors import InputError
 from crfdask.formats.export import filled_name, read_record
-from crfdask.formats.layout import PRIVATE
+from crfdask.formats.layout import PRIVATE, SCRATCH
 from crfdask.formats.location import is_remote, name_of, redact, stat
-from crfdask.formats.store import Store
+from crfdask.formats.store import MANIFEST, Store
 from crfdask.jobs.places import Folder, contains
 from crfdask.jobs.record import Record, check_version
 
@@ -110,7 +110,7 @@ class Output:
         for name in (*_ROOT_METADATA, *self._store.names()):
             if name != PRIVATE:
                 self._store.remove(name)
-        for name in ("store.json", "marks", DAMAGE_NOTE, FAILURE_NOTE):
+        for name in (name_of(MANIFEST), "marks", DAMAGE_NOTE, FAILURE_NOTE):
             self.private.remove(name)
 
     def confirm_created(self) -> None:
@@ -121,6 +121,7 @@ class Output:
         """Remove all that only an unfinished run needs."""
         for name in (STAGING, FAILURE_NOTE, DAMAGE_NOTE):
             self.private.remove(name)
+        self._store.remove(SCRATCH)
 
     def remove_if_unused(self) -> None:
         """Remove a store that holds only our own notes, with the folders made for it."""

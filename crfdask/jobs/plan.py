@@ -82,7 +82,7 @@ def plan_image(
     with unreachable_is_bad_input(), reader.readable() as readable:
         source = readable.source
         recipe = recipe or readable.survey(steps)
-        grid = Grid(source.shape, choose_side(source, recipe, capacity, tile))
+        grid = Grid(source.shape, choose_side(source, recipe, capacity, tile, workers))
         pace = _seconds_per_pixel(readable, recipe)
     *lead, _, height, width = source.shape
     overhead, size = (

@@ -21,7 +21,9 @@ _SUBMIT_COMMANDS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsu
 _WALLTIME = re.compile(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)")
 # These go into a job script unquoted, so they may hold nothing that a shell would act on.
 _PLAIN_WORD = re.compile(r"[\w@%+=:,./-]+")
+# A nanny restarts a crashed worker within this time, and then its job has not ended.
 _GRACE_SECONDS = 10
+_PAUSE_SECONDS = 30
 
 
 def walltime_seconds(text: str) -> int:
@@ -109,31 +111,48 @@ class QueueCluster:
         stack.callback(self.cluster.close)
         self._jobs, self._type = spec.jobs, spec.type
         self._last_seen: dict[str, float] = {}
+        self._refused_at = -math.inf
         self._submit()
 
     def _submit(self) -> None:
         self.cluster.scale(jobs=self._jobs)
         try:
             # `scale` submits in the background, where a refusal would go unseen.
-            self.cluster.sync(self._submitted)
+            self.cluster.sync(self._settle)
         except RuntimeError as error:
             reason = str(error).rpartition("stderr:")[2].strip()
             raise InputError(f"The {self._type} queue refused the job: {reason}") from None
 
-    async def _submitted(self) -> None:
-        await self.cluster
+    async def _settle(self) -> None:
+        from distributed.core import Status
+
+        try:
+            await self.cluster
+            for job in list(self.cluster.workers.values()):
+                await job
+        finally:
+            for job in self.cluster.workers.values():
+                if not job.job_id:
+                    job.status = Status.failed  # Or Dask could not close the cluster.
 
     def tend(self) -> None:
         """Replace each job whose workers have all retired or been pre-empted."""
-        now = time.monotonic()
+        now, jobs = time.monotonic(), self.cluster.worker_spec
         present = {str(worker.name) for worker in list(self.cluster.scheduler.workers.values())}
         present |= {name.rpartition("-")[0] for name in present}
-        self._last_seen |= dict.fromkeys(present & set(self.cluster.worker_spec), now)
-        ended = [job for job, seen in self._last_seen.items() if now - seen > _GRACE_SECONDS]
-        for job in ended:
-            del self._last_seen[job]
-            self.cluster.worker_spec.pop(job, None)
-        if len(self.cluster.worker_spec) < self._jobs:
-            # A busy or unreachable queue is no reason to stop the jobs that still run.
-            with contextlib.suppress(InputError):
-                self._submit()
+        self._last_seen |= dict.fromkeys(present & set(jobs), now)
+        ended = [name for name, seen in self._last_seen.items() if now - seen > _GRACE_SECONDS]
+        if now - self._refused_at > _PAUSE_SECONDS:
+            ended += [name for name, job in list(self.cluster.workers.items()) if not job.job_id]
+        if not ended:
+            return
+        for name in ended:
+            self._last_seen.pop(name, None)
+            jobs.pop(name, None)
+        try:
+            # Dask reuses names, so it must forget a job before it will submit its successor.
+            with contextlib.suppress(RuntimeError):
+                self.cluster.sync(self._settle)
+            self._submit()
+        except InputError:  # A busy or unreachable queue is no reason to stop the other jobs.
+            self._refused_at = now

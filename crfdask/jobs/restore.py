@@ -17,7 +17,7 @@ from crfdask.jobs import tasks
 from crfdask.jobs.checks import CheckedJob, unreachable_is_bad_input
 from crfdask.jobs.cluster import Cluster
 from crfdask.jobs.dispatch import run_once
-from crfdask.jobs.grid import Grid, choose_side
+from crfdask.jobs.grid import LEAST_USUAL_SIDE, Grid, choose_side
 from crfdask.jobs.ledger import Ledger
 from crfdask.jobs.levels import Tally, write_level
 from crfdask.jobs.lock import Lock
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 # holds when the user has not asked for a number of workers.
 _TINY_JOB, _SMALL_JOB = 2**20, 2**22
 _MOST_REGIONS_NAMED = 8
-_KEPT = "The tiles written so far are kept; run the same command again to continue."
+_KEPT = "Nothing written so far is lost; run the same command again to continue."
 
 
 def restore_file(
@@ -144,8 +144,12 @@ class Run:
         job, reader = self._job, self._checked.reader
         shape = reader.source.shape
         limit = _TINY_JOB if self._cluster.spec.workers else _SMALL_JOB
-        unsplit = job.tile is None or len(Grid(shape, job.tile)) == 1
-        self._cluster.start(in_process=self._alone and unsplit and math.prod(shape) <= limit)
+        most_tiles = len(Grid(shape, job.tile or LEAST_USUAL_SIDE))
+        is_small = math.prod(shape) <= limit and (job.tile is None or most_tiles == 1)
+        if self._alone:
+            self._cluster.start(in_process=is_small, most_workers=most_tiles)
+        else:
+            self._cluster.start()
         if not self._cluster.is_local:
             self._cluster.check_workers(
                 tasks.Sight.of(job, reader, self._output.store_url),
@@ -163,7 +167,9 @@ class Run:
         else:
             recipe = Recipe.from_dict(earlier["recipe"])
         fixed = earlier["tile"] if earlier else self._job.tile
-        side = choose_side(reader.source, recipe, self._cluster.capacity(), fixed)
+        side = choose_side(
+            reader.source, recipe, self._cluster.capacity(), fixed, self._cluster.size
+        )
         for line in recipe.describe():
             self._progress.say(line)
         store = self._reopen_store() if earlier else self._create_store(reader, recipe, side)

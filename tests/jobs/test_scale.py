@@ -71,9 +71,20 @@ def test_tiles_follow_memory_and_not_the_number_of_workers(terapixel, out):
     assert not out.exists()
 
 
+def test_more_workers_get_more_tiles_only_if_the_result_is_the_same(tmp_path, out):
+    zarr.create_array(source := tmp_path / "in.zarr", shape=(9000, 9000), dtype="uint8")
+
+    def tiles(halo, jobs):
+        job = quick_job(source, out, tile=None, step={"halo": halo})
+        return plan_job(job, ClusterSpec(type="slurm", jobs=jobs))["tiles_total"]
+
+    assert tiles("exact", 32) >= 64 > tiles("exact", 2)
+    assert tiles(8, 32) == tiles(8, 2)
+
+
 @pytest.mark.parametrize(("tile", "memory"), [(None, "100MB"), (20_000, "2GB")])
 def test_a_run_that_cannot_fit_is_refused(terapixel, out, client, tile, memory):
-    with pytest.raises(InputError, match=r"needs .* of memory .* --memory"):
+    with pytest.raises(InputError, match=r"needs .* of memory .*--memory"):
         restore_file(
             quick_job(terapixel, out, tile=tile), ClusterSpec(memory=memory), client=client
         )
