@@ -78,9 +78,14 @@ def job_options(spec: ClusterSpec) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _cluster_class(spec: ClusterSpec) -> Any:
+def cluster_class(spec: ClusterSpec) -> Any:
+    """Return dask-jobqueue's class for a queue."""
+    from unittest import mock
+
     try:
-        import dask_jobqueue
+        # Its import makes Ctrl-C exit with status 0, and for that reason fails in a thread.
+        with mock.patch("signal.signal"):
+            import dask_jobqueue
     except ImportError:
         raise InputError(
             f"A {spec.type} cluster needs dask-jobqueue. Install crfdask with its cluster extra, "
@@ -93,7 +98,7 @@ class QueueCluster:
     """A scheduler in this process, and batch jobs that are replaced when they end."""
 
     def __init__(self, stack: contextlib.ExitStack, spec: ClusterSpec) -> None:
-        options, make = job_options(spec), _cluster_class(spec)
+        options, make = job_options(spec), cluster_class(spec)
         command = _SUBMIT_COMMANDS[str(spec.type)]
         if "submit_command" not in options and shutil.which(command) is None:
             raise InputError(

@@ -2,22 +2,23 @@
 
 import os
 import re
+import shutil
+import signal
 import sys
 
-import dask_jobqueue
 import psutil
 import pytest
 
 from crfdask.errors import InputError
-from crfdask.jobs.queues import job_options
+from crfdask.jobs.queues import cluster_class, job_options
 from crfdask.jobs.spec import ClusterSpec
 from tests.jobs.support import files_of, invoke, is_gone, marks, wait_until
 
-JOBS = {
-    "slurm": (dask_jobqueue.slurm.SLURMJob, ["-t 26:00:00", "-p big", "-A p1", "per-task=4"]),
-    "pbs": (dask_jobqueue.pbs.PBSJob, ["walltime=26:00:00", "-q big", "-A p1", "ncpus=4"]),
-    "sge": (dask_jobqueue.sge.SGEJob, ["h_rt=26:00:00", "-q big", "-P p1"]),
-    "lsf": (dask_jobqueue.lsf.LSFJob, ["-W 26:00\n", "-q big", '-P "p1"', "-n 4"]),
+DIRECTIVES = {
+    "slurm": ["-t 26:00:00", "-p big", "-A p1", "per-task=4"],
+    "pbs": ["walltime=26:00:00", "-q big", "-A p1", "ncpus=4"],
+    "sge": ["h_rt=26:00:00", "-q big", "-P p1"],
+    "lsf": ["-W 26:00\n", "-q big", '-P "p1"', "-n 4"],
 }
 SBATCH = """#!{python}
 import subprocess, sys
@@ -39,7 +40,7 @@ options = {{nanny = false, worker_extra_args = ["--host", "127.0.0.1"]}}
 """
 
 
-@pytest.mark.parametrize("queue", JOBS)
+@pytest.mark.parametrize("queue", DIRECTIVES)
 def test_job_scripts(queue):
     spec = ClusterSpec(
         type=queue,
@@ -51,7 +52,7 @@ def test_job_scripts(queue):
         prologue=("module load x",),
         options={"use_stdin": True, "lsf_units": "mb"} if queue == "lsf" else {},
     )
-    make, directives = JOBS[queue]
+    make, directives = cluster_class(spec).job_cls, DIRECTIVES[queue]
     script = make(scheduler="tcp://127.0.0.1:1", name="w", **job_options(spec)).job_script()
     for expected in (*directives, "module load x", "--nthreads 1", "--nworkers 4", "1.00GiB"):
         assert expected in script
@@ -106,3 +107,17 @@ def test_a_refused_job_is_reported(source, out, tmp_path, monkeypatch):
     result = invoke("run", tmp_path / "p.toml")
     assert result.exit_code == 2 and "invalid partition" in result.stderr
     assert not out.exists()
+
+
+def test_ctrl_c_cancels_the_waiting_jobs_of_a_batch(source, processes):
+    folder = processes.folder
+    scancel = f'#!/bin/sh\necho "$1" >> {folder}/cancelled\n'
+    path = install(folder, sbatch="#!/bin/sh\necho Submitted batch job 7\n", scancel=scancel)
+    shutil.copy(source, source.with_stem("other"))
+    (folder / "p.toml").write_text(PIPELINE.format(source=source.with_stem("*"), out="{stem}.zarr"))
+    run = processes.crfdask("run", "p.toml", environment={"PATH": path})
+    wait_until(lambda: "Submitted 1 slurm job" in run.log(), run)
+    run.send_signal(signal.SIGINT)
+    run.finish(130)
+    assert set((folder / "cancelled").read_text().split()) == {"7"}
+    assert not list(folder.glob("*.zarr"))
