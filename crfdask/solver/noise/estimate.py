@@ -108,7 +108,10 @@ def _as_colours(bands: list[Band], blocks: list[Blocks], grid: Grid) -> tuple[li
     colours = [look(plane, level, usable, grid, _SHARE_FOR_COLOURS, first) for plane in others]
     own = np.mean([colour.rings for colour in colours], axis=0)
     white = all(colour.is_level for colour in colours)
-    if ring_means(noise_spectrum(seen))[2:4].mean() < (4 if white else 2) * own[2:4].mean():
+    if (
+        ring_means(noise_spectrum(seen, camera=True))[2:4].mean()
+        < (4 if white else 2) * own[2:4].mean()
+    ):
         return [], white * unit * float(np.sqrt(own[3:].mean() * level[usable].mean()))
     if not seen.is_level:
         limits = np.median(level[usable]) * _CAMERA_RANGE

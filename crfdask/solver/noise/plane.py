@@ -27,7 +27,10 @@ class Fit(NamedTuple):
 def fit_plane(
     blocks: Blocks, lowest: float, highest: float, grid: Grid, prior: Prior = SENSOR
 ) -> Fit:
-    """Measure the level and the spectrum, each against the other. The prior is for correlated noise."""
+    """Measure the level and the spectrum, each against the other.
+
+    The prior applies only if the noise turns out to be correlated.
+    """
     energy, intensity = ring_means(blocks.coefficients**2), blocks.intensity
     busy, usable = busyness(energy, grid), blocks.usable.copy()
     bins = intensity_bins(intensity, usable, grid.overlap)

@@ -20,7 +20,9 @@ _ODD = np.indices((BLOCK, BLOCK)).sum(axis=0).ravel() % 2 == 1
 _FLATTENING = 0.6
 # Unevenness times the coarsest slope squared, at which half of the slope is taken for picture.
 _HALF_PICTURE = 0.42
-_WHITE_WITHIN = 0.15  # The log of a ratio of powers.
+_UNEVEN = 0.17  # The same, for unevenness alone.
+_TEXTURE_TAIL = np.array([0, 0, 0.35, 0.1, 0.035])  # A texture's power, over its second ring's.
+_WHITE_WITHIN = 0.3  # The log of a ratio of powers.
 # Colour differences hold little picture, so too much costs less than too little.
 _COLOUR_MARGIN = 1.6
 # JPEG and a camera's own noise reduction take more from flat areas than from the rest.
@@ -130,12 +132,23 @@ def plausible_rings(seen: Seen) -> np.ndarray:
     if levels_off and doubt > 0.5 and slopes[2] > 1.2 * slopes[3] - 2 * seen.errors[3]:
         # White noise under texture, of which a little reaches even the finest ring.
         return np.full(len(RINGS), seen.rings[4] * np.clip(1 - 0.6 * np.expm1(slopes[3]), 0.6, 1))
+    rings = _flattened(seen.rings, doubt)
+    for _ in range(2):  # What is picture in the second ring reaches into the finer ones.
+        picture = 1.3 * max(0.75 * seen.rings[1] - rings[1], 0)
+        rest = np.maximum(seen.rings - picture * _TEXTURE_TAIL, 0.4 * seen.rings)
+        rings = _flattened(rest, doubt)
+    return np.full(len(RINGS), _white_power(rings)) if _is_white(rings, seen) else rings
+
+
+def _flattened(rings: np.ndarray, doubt: float) -> np.ndarray:
+    """Make the rings level off towards coarse frequencies, as far as they are in doubt."""
+    slopes = -np.diff(np.log(rings))
     capped = slopes.copy()
     for ring in (2, 1, 0):
         capped[ring] = min(slopes[ring], _FLATTENING * max(capped[ring + 1 :].max(), 0))
     slopes += doubt * (capped - slopes)
-    rings: np.ndarray = seen.rings[4] * np.exp(np.r_[np.cumsum(slopes[::-1])[::-1], 0])
-    return np.full(len(RINGS), _white_power(rings)) if _is_white(rings, seen) else rings
+    flattened: np.ndarray = rings[4] * np.exp(np.r_[np.cumsum(slopes[::-1])[::-1], 0])
+    return flattened
 
 
 def _is_white(rings: np.ndarray, seen: Seen) -> bool:
@@ -143,7 +156,7 @@ def _is_white(rings: np.ndarray, seen: Seen) -> bool:
     directed = np.var(ripple) > 0.03 + 30 * seen.errors[4] ** 2
     offsets = np.abs(np.log(rings / rings[3:].mean()))
     # The fainter the noise beside the detail, the more a slight slope is the picture's.
-    within = _WHITE_WITHIN + 0.7 * _ramp(seen.detail, 1.5, 3)
+    within = _WHITE_WITHIN + 0.55 * _ramp(seen.detail, 1.5, 3)
     return not directed and bool((offsets < within + 2.5 * seen.errors).all())
 
 
@@ -151,21 +164,28 @@ def _white_power(rings: np.ndarray) -> float:
     return float(min(rings[3:].mean(), rings[2:].mean(), 1.05 * rings[4]))
 
 
-def noise_spectrum(seen: Seen) -> np.ndarray:
-    """Return the part of the power that is noise, for each coefficient."""
+def noise_spectrum(seen: Seen, *, camera: bool = False) -> np.ndarray:
+    """Return the part of the power that is noise, for each coefficient.
+
+    Only a colour ``camera`` is allowed uneven noise. Elsewhere that is more likely fine texture
+    under soft optics, as in a satellite's picture, whatever its slope.
+    """
+    texture = seen.texture if camera else max(seen.texture, seen.middle / _UNEVEN)
     rings = plausible_rings(seen)
     # Where the spectrum falls to the very end, even the finest ring may be picture.
     least = 1 - 0.8 * _ramp(seen.slopes[3], 0.15, 0.8)
-    floor = rings[4] * max(_noise_share(min(seen.texture, 5 * seen.fine)), least)
+    floor = rings[4] * max(_noise_share(min(texture, 5 * seen.fine)), least)
     if seen.rings[1] < 2 * seen.rings[4]:  # JPEG gives white noise heavy tails.
         floor *= 1 + 0.1 * _ramp(seen.fine - 2 * seen.middle, 0.05, 0.15)
-    noise = floor * (rings / rings[4]) ** _noise_share(seen.texture)
+    noise = floor * (rings / rings[4]) ** _noise_share(texture)
     if not np.ptp(rings) or _is_white(noise, seen):
         # When the noise is faint beside the detail, some of the floor is the picture's own grain.
         return np.full(BLOCK**2, _white_power(noise) * (1 - 0.1 * _ramp(seen.detail, 2, 5)))
     spectrum = _by_coefficient(noise, seen)
     guess = 0.8 * max(spectrum[1], spectrum[BLOCK])
-    measured = noise[0] * min(seen.bump**2, noise[0] / noise[1])
+    # The blocks' means show the coarsest noise, but also shading unless the noise is very coarse.
+    most = (noise[0] / noise[1]) ** _ramp(noise[1] / noise[4], 2, 18)
+    measured = noise[0] * min(seen.bump**2, most)
     spectrum[0] = guess + (1 - seen.doubt) * max(measured - guess, 0)
     return spectrum
 
@@ -177,7 +197,7 @@ def shared_spectra(brightness: Seen, colours: list[Seen]) -> np.ndarray:
     brightness tells how much picture the flattest blocks hold.
     """
     share = _noise_share(brightness.texture)
-    spectra = [noise_spectrum(brightness)]
+    spectra = [noise_spectrum(brightness, camera=True)]
     for seen in colours:
         noise = seen.rings[4] * (seen.rings / seen.rings[4]) ** share
         noise[0] = min(noise[0], 30 * noise[1])

@@ -44,7 +44,7 @@ def design_whitening(spectrum: np.ndarray) -> Whitening:
         return Whitening(((0.25 / sigma,),), ((0.25 * sigma,),))
     usual = np.mean(spectrum**2) / np.mean(spectrum)
     shape = spectrum + _FLOOR * usual
-    correlation = min(2 * (usual / spectrum.mean() - 1), 1)
+    correlation = min(usual / spectrum.mean() - 1, 1)
     shape *= np.average(spectrum / shape, weights=spectrum) * _MARGIN**correlation
     waves = np.kron(*[cosines(_GRID, RADIUS + 1)] * 2)
     amplitude = np.sqrt(smooth_power(shape, _GRID, _GRID)).ravel()
