@@ -120,16 +120,16 @@ def write_rows(name: str, rows: Sequence[tables.Row]) -> None:
     (tables.FOLDER / f"{name}.txt").write_text(text, encoding="utf-8")
 
 
-def tune(name: str, folder: Path, rounds: int, columns: Sequence[str] | None = None) -> None:
+def tune(name: str, folder: Path, rounds: int, columns: Sequence[str], first: int) -> None:
     """Tune one table. A table for both priors is tuned as Gaussian, then its scale mixture."""
     cases, rows = _cases(name, folder), tables.read_rows(name)
-    columns = columns or [*_FACTORS, *_OFFSETS]
     passes = [(name.split("-")[-1], columns)]
     if not name.startswith("denoise"):
         shared = [column for column in columns if column != "gamma_shape"]
         passes = [("gaussian", shared), ("gsm", [c for c in columns if c not in shared])]
     for prior, free in passes:
         cells = [(i, column) for i, row in enumerate(rows) for column in row if column in free]
+        cells = [cell for cell in cells if cell[0] >= first]
 
         def errors(steps, rows=rows, cells=cells, prior=prior):
             return [case.error(_moved(rows, cells, steps), prior) for case in cases]
@@ -151,9 +151,11 @@ def main() -> None:
     parser.add_argument("--images", type=Path, required=True, help="the folder of test files")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--columns", type=lambda text: text.split(","), help="tune only these")
+    parser.add_argument("--keep-rows", type=int, default=0, help="leave this many first rows alone")
     arguments = parser.parse_args()
+    columns = arguments.columns or [*_FACTORS, *_OFFSETS]
     for name in arguments.tables:
-        tune(name, arguments.images, arguments.rounds, arguments.columns)
+        tune(name, arguments.images, arguments.rounds, columns, arguments.keep_rows)
 
 
 if __name__ == "__main__":

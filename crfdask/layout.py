@@ -12,8 +12,6 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.solver.tile import MISSING, NODATA, ImageKind
 
-_MOST_CHANNELS_LAST = 4
-
 
 class Layout:
     """A user's image in the solver's layout, and the way back to the user's."""
@@ -40,7 +38,7 @@ class Layout:
     def _checked_axis(self, axis: Any) -> int | None:
         shape = self._shape
         if axis is None:
-            if len(shape) > 2 and shape[-1] <= _MOST_CHANNELS_LAST < shape[-2]:
+            if len(shape) > 2 and _ends_in_channels(shape):
                 raise InputError(
                     f"image has shape {shape}, which looks like {shape[-1]} channels in the last "
                     "axis. Pass channel_axis=-1."
@@ -104,6 +102,12 @@ class Layout:
                 mask &= restored == self._image.data
             return np.ma.MaskedArray(restored, mask, fill_value=self._image.fill_value)
         return restored
+
+
+def _ends_in_channels(shape: tuple[int, ...]) -> bool:
+    """Tell whether the last axis is too short to be an image's columns."""
+    rows, columns, last = shape[-3:]
+    return last <= 4 < columns or (last <= 16 and min(rows, columns) >= 4 * last)
 
 
 def _is_data_array(value: Any) -> bool:

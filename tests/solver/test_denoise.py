@@ -156,6 +156,7 @@ def test_a_schedule_of_ones_own():
     ("image", "options", "named"),
     [
         (np.zeros((20, 20, 3)), {}, "channel_axis=-1"),
+        (np.zeros((40, 40, 6)), {}, "channel_axis=-1"),
         (np.zeros(9), {}, "image"),
         (np.zeros((0, 9)), {}, "image"),
         (np.zeros((9, 9), bool), {}, "1-bit"),
