@@ -72,7 +72,8 @@ class Denoising:
         basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
         whitening: tuple[Whitening, ...] = ()
         if noise.spectra and basis.rotation:
-            whitening = tuple(map(design_whitening, plane_spectra(noise, basis.rotation)))
+            spectra = plane_spectra(noise, basis.rotation)
+            whitening = tuple(design_whitening(power, camera=noise.opponent) for power in spectra)
         return cls(denoising_schedule(request), noise, basis, whitening)
 
     @property

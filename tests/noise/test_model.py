@@ -111,3 +111,7 @@ def test_whitening_removes_correlation_and_is_undone(widths):
 def test_the_filter_kernel_agrees_with_scipy():
     plane = np.random.default_rng(0).random((17, 41), np.float32)
     np.testing.assert_allclose(box_mean(plane, 16), ndimage.uniform_filter(plane, 33), rtol=1e-5)
+
+
+def test_a_plane_smaller_than_the_filter_keeps_its_level():
+    np.testing.assert_allclose(box_mean(np.full((3, 5), 7, np.float32), 16), 7, rtol=1e-5)
