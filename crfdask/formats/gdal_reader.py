@@ -127,11 +127,10 @@ class GdalReader(Reader):
         self._kept = block[1:] if size >= KEPT_BYTES else None
         self.slow = size > WHOLE_BYTES or block[2] > _WIDEST_BLOCK
         if self.driver == "JP2OpenJPEG":
-            # Decoding costs as much as restoring, and halos would repeat it. Past some size,
-            # that still beats waiting for one worker to decode it all.
-            self.slow |= (
-                WHOLE_BYTES // 2 < math.prod(shape) * self.dtype.itemsize <= 8 * WHOLE_BYTES
-            )
+            # Decoding is dear, and halos would repeat it. For a huge file, repeating it still
+            # beats waiting for one worker to decode it all.
+            total = math.prod(shape) * self.dtype.itemsize
+            self.slow |= WHOLE_BYTES // 2 < total <= 8 * WHOLE_BYTES
         if [flag.name for flag in opened.mask_flag_enums[0]] == ["per_dataset"]:
             self.mask_bands = 1
         elif not has_one_nodata(opened):
