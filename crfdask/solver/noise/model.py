@@ -123,7 +123,7 @@ class NoiseModel:
                 f"{sigmas[k]:.3g} at {round(intensities[k] / step) * step:.6g}"
                 for k in sorted((sigmas.argmin(), sigmas.argmax()))
             )
-            where = f" in band {band + 1}" if len(noisy) > 1 and not self.opponent else ""
+            where = f" in band {band + 1}" if len(set(self.curves)) > 1 else ""
             words += f"; it varies with intensity, from {first} to {last}{where}"
         return words
 
