@@ -229,14 +229,10 @@ class Bench:
         usage = self.run(self.options.medium)
         tile = usage.cpu_seconds / self.options.medium * usage.summary["tile"] ** 2 / 1e6
         yield "Worker, CPU per full default tile, grey", f"{tile:.2f} s", ""
-        yield "Workers kept busy, at one tile per task", f"{tile / costs[0]:,.0f}", "1,000"
+        yield "Workers kept busy, if each task held one tile", f"{tile / costs[0]:,.0f}", ""
         run = len(next(in_runs(range(10**5), 10**5, argparse.Namespace(slots=1000))))
-        load = 1000 * costs[0] / (run * tile)
-        yield (
-            f"Scheduler's load at 1,000 workers, {run} tiles per task",
-            f"{load:.0%}",
-            "under 100%",
-        )
+        figure = f"Workers kept busy, with the {run} tiles that a task holds at 1,000 workers"
+        yield figure, f"{run * tile / costs[0]:,.0f}", "at least 1,000"
 
 
 PARTS = ("start", "growth", "colour", "workers", "overhead", "terapixel", "scheduler")
@@ -248,8 +244,8 @@ def main() -> None:
     parser.add_argument("--images", type=Path, required=True, help="grey and RGB PNG pictures")
     parser.add_argument("--parts", default=",".join(PARTS), help="default: %(default)s")
     parser.add_argument("--large", type=float, default=1000, help="megapixels, for growth")
-    parser.add_argument("--medium", type=float, default=300, help="megapixels, for the ratios")
-    parser.add_argument("--colour", type=float, default=100, help="megapixels of RGB")
+    parser.add_argument("--medium", type=float, default=200, help="megapixels, for the ratios")
+    parser.add_argument("--colour", type=float, default=60, help="megapixels of RGB")
     parser.add_argument("--tasks", type=int, default=2500, help="for the scheduler's cost")
     parser.add_argument("--scratch", type=Path, help="where to keep the images meanwhile")
     options = parser.parse_args()

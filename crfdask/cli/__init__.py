@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import gc
 import importlib
-import importlib.util
 import logging
 import os
 import signal
@@ -39,14 +38,12 @@ class _Signalled(KeyboardInterrupt):
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in _COMMANDS if self.get_command(ctx, name)]
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
         module, name = _COMMANDS[cmd_name]
-        if importlib.util.find_spec(f"{__name__}.{module}") is None:
-            return None
         command: click.Command = getattr(importlib.import_module(f"{__name__}.{module}"), name)
         return command
 

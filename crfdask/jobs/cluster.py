@@ -149,19 +149,18 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         demand = None if self.is_own else self.client.submit(int, pure=False)
         self._had_workers = time.monotonic()
         while not self.slots:
-            self._checked = 0
-            self.check()
-            time.sleep(0 if self.slots else 0.05)
+            self.check(at_once=True)
+            time.sleep(0 if self.slots else 0.05 if self.is_local else _CHECK_SECONDS)
         if not self.is_local:
             self._check_installations()
         del demand
 
-    def check(self) -> None:
+    def check(self, at_once: bool = False) -> None:
         """Replace dead workers, and raise an error if the run cannot go on."""
         if self.failure is not None:
             raise self.failure
         with self._mutex:
-            if (now := time.monotonic()) - self._checked < _CHECK_SECONDS:
+            if (now := time.monotonic()) - self._checked < _CHECK_SECONDS and not at_once:
                 return
             self._checked = now
             try:

@@ -22,7 +22,7 @@ _TASKS_PER_SLOT = 2
 # this many times over is the cause.
 _MOST_ROUNDS = 3
 # A task takes more tiles as the cluster grows, so the scheduler's load stays that of this many.
-_SLOTS_PER_TILE_IN_TASK = 128
+_SLOTS_PER_TILE_IN_TASK = 64
 _LEAST_TASKS_PER_SLOT = 4
 
 
@@ -50,7 +50,9 @@ def run_each(
     An exception in a task is raised here. `Lethal` is yielded in place of a result.
     """
     from distributed import KilledWorker
+    from distributed.comm import CommClosedError
 
+    losses = (KilledWorker, CommClosedError, CancelledError, asyncio.CancelledError)
     client, packed, waiting = cluster.client, Packed.of(function), iter(items)
     loop: Any = client.loop
     running: dict[Future, tuple[_Item, int]] = {}
@@ -62,21 +64,23 @@ def run_each(
         except BaseException as error:
             finished.put((future, error))
 
-    def submit(item: _Item, attempt: int) -> None:
+    def submit(batch: list[_Item], attempt: int) -> None:
         try:
-            future = client.submit(crfdask_task, packed, item, pure=False)
+            futures = client.map(crfdask_task, [packed] * len(batch), batch, pure=False)
         except Exception as error:
             raise RunError("The connection to the scheduler was lost.") from error
-        running[future] = item, attempt
-        # Fetching on the client's own loop leaves this thread free to notice a dead cluster.
-        loop.add_callback(collect, future)
+        for future, item in zip(futures, batch, strict=True):
+            running[future] = item, attempt
+            # Fetching on the client's own loop leaves this thread free to notice a dead cluster.
+            loop.add_callback(collect, future)
 
     try:
         while True:
             cluster.check()
             room = _TASKS_PER_SLOT * max(cluster.slots, 1) + 1 - len(running)
-            for item in itertools.islice(waiting, max(room, 0)):
-                submit(item, 1)
+            # The scheduler takes many tasks at once far more cheaply than one by one.
+            if room > cluster.slots // 2 and (batch := list(itertools.islice(waiting, room))):
+                submit(batch, 1)
             if not running:
                 return
             try:
@@ -85,9 +89,11 @@ def run_each(
                 continue
             item, attempt = running.pop(future)
             future.release()
-            is_lost = isinstance(result, KilledWorker | CancelledError | asyncio.CancelledError)
+            is_lost = isinstance(result, losses)
+            if isinstance(result, OSError):  # From the task, or from fetching its result?
+                cluster.check(at_once=True)
             if is_lost and attempt < _MOST_ROUNDS:
-                submit(item, attempt + 1)
+                submit([item], attempt + 1)
             elif isinstance(result, KilledWorker):
                 yield item, Lethal("Each worker that tried it died, perhaps for lack of memory.")
             elif is_lost:

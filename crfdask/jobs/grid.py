@@ -21,8 +21,8 @@ USABLE_SHARE = 0.8
 _SIDES = (4096, 3072, 2048, 1536, 1024, 512, 256, 128)
 _USUAL_SIDE, LEAST_USUAL_SIDE = 2048, 512
 # Beyond this a larger tile saves too little halo to be worth its memory.
-_USUAL_TILE_BYTES = 560 * 2**20
-_HALOS_PER_SIDE = 14
+_USUAL_TILE_BYTES = 640 * 2**20
+_HALOS_PER_SIDE = 12
 _LEAST_TILES = 4
 
 

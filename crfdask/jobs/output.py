@@ -10,7 +10,7 @@ from pathlib import Path
 from crfdask.errors import InputError
 from crfdask.formats.export import filled_name, read_record
 from crfdask.formats.layout import PRIVATE, SCRATCH
-from crfdask.formats.location import is_remote, name_of, redact, stat
+from crfdask.formats.location import is_remote, list_folder, name_of, redact, stat
 from crfdask.formats.store import MANIFEST, Store
 from crfdask.jobs.places import Folder, contains
 from crfdask.jobs.record import Record, check_version
@@ -90,8 +90,9 @@ class Output:
 
     def has_leftovers(self) -> bool:
         """Tell whether a run that finished was killed before it had tidied up."""
-        names = set(self.private.names())
-        return bool(names if self.is_file else names & {STAGING, "lease.json"})
+        if self.is_file:
+            return list_folder(self.store_url) is not None
+        return bool({STAGING, "lease.json"} & set(self.private.names()))
 
     def needs_repair(self) -> bool:
         """Tell whether a verification has found damage."""
@@ -122,6 +123,13 @@ class Output:
         for name in (STAGING, FAILURE_NOTE, DAMAGE_NOTE):
             self.private.remove(name)
         self._store.remove(SCRATCH)
+
+    def remove_work(self) -> None:
+        """Remove what a TIFF or PNG was made from, now that it is in place."""
+        if self._store.is_local:
+            target = Path(self.url)
+            Folder(str(target.parent)).remove(f".{target.name}.crfdask-export")
+        self.begin_afresh()
 
     def remove_if_unused(self) -> None:
         """Remove a store that holds only our own notes, with the folders made for it."""

@@ -236,7 +236,7 @@ class Run:
         self._checked.earlier_work()  # Refuses a file that has appeared there meanwhile.
         write = functools.partial(export, self._output.store_url, overwrite=True)
         self._warn(*run_once(self._cluster, write, self._output.url, "write the output"))
-        self._output.begin_afresh()
+        self._output.remove_work()
 
     def _clean_up_after(self, finished: Record) -> None:
         if not self._output.is_file:
@@ -245,7 +245,7 @@ class Run:
         work = self._output.find_store()
         # The work store may hold an unfinished replacement, by another job.
         if work is None or (work.record and job_id(work.record) == job_id(finished)):
-            self._output.begin_afresh()
+            self._output.remove_work()
 
     def _stop_if_failed(self, record: Record, tiles: Tally, level: Tally) -> None:
         if not (count := level.counts["tiles_failed"]):

@@ -112,6 +112,17 @@ def test_a_stop_between_phases(source, tmp_path, client, monkeypatch, name, owne
     assert job_status(job.output)["state"] == "finished"
 
 
+@pytest.mark.parametrize("exporting", [False, True])
+def test_a_rerun_clears_what_a_kill_left_after_the_export(source, tmp_path, client, exporting):
+    job = quick_job(source, tmp_path / "out.tif", tile=None)
+    restore_file(job, client=client)
+    (tmp_path / "out.tif.crfdask-work").mkdir()
+    if exporting:
+        (tmp_path / ".out.tif.crfdask-export").mkdir()
+    assert restore_file(job, client=client)["status"] == "already finished"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.tif", "out.tif"]
+
+
 def _stop(*arguments, **options):
     raise RunError("Stopped.")
 

@@ -46,7 +46,7 @@ def test_tiles_cover_each_pixel_once(planes, height, width, side, halo):
 def test_runs_hold_each_tile_once_and_end_singly(slots):
     runs = list(in_runs(range(100_000), 100_000, SimpleNamespace(slots=slots)))
     assert list(itertools.chain(*runs)) == list(range(100_000))
-    assert (len(runs[0]), len(runs[-1])) == ({1000: 7, 5000: 5}.get(slots, 1), 1)
+    assert (len(runs[0]), len(runs[-1])) == ({1000: 15, 5000: 5}.get(slots, 1), 1)
 
 
 def test_the_scheduler_holds_only_a_few_tasks(client):
