@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING
 
 from crfdask.errors import InputError, RunError
@@ -51,8 +51,9 @@ def run_pipeline(
         # The cluster stops first, which is what ends the threads after an interrupt.
         with cluster, ThreadPoolExecutor(min(at_once, _MOST_JOBS_AT_ONCE)) as pool:
             try:
-                summaries = list(pool.map(attempt, jobs))
+                summaries = list(map(_result, [pool.submit(attempt, job) for job in jobs]))
             finally:
+                pool.shutdown(wait=False, cancel_futures=True)
                 cluster.stop()
     seconds = round(time.monotonic() - started, 3)
     return _raised_if_failed(add_up(summaries, COUNTS) | {"seconds": seconds})
@@ -69,6 +70,13 @@ def plan_pipeline(pipeline: Pipeline, *, progress: Progress | None = None) -> Su
                 raise
             plans.append(_failed(job, error, Labelled(progress or Progress(), name_of(job.input))))
     return _raised_if_failed(add_up(plans, (*_PLAN_TOTALS, "expected_cpu_seconds")))
+
+
+def _result(future: Future[Summary]) -> Summary:
+    # A wait with no timeout misses Ctrl-C if the system hands the signal to another thread.
+    while not wait([future], timeout=0.25).done:
+        pass
+    return future.result()
 
 
 def _run_alone(job: Job, cluster: Cluster, progress: Progress) -> Summary:

@@ -117,7 +117,9 @@ def test_ctrl_c_cancels_the_waiting_jobs_of_a_batch(source, processes):
     (folder / "p.toml").write_text(PIPELINE.format(source=source.with_stem("*"), out="{stem}.zarr"))
     run = processes.crfdask("run", "p.toml", environment={"PATH": path})
     wait_until(lambda: "Submitted 1 slurm job" in run.log(), run)
-    run.send_signal(signal.SIGINT)
+    # Any thread may get a signal. On Linux, naming one chooses it.
+    target = psutil.Process(run.pid).threads()[1].id if sys.platform == "linux" else run.pid
+    os.kill(target, signal.SIGINT)
     run.finish(130)
     assert set((folder / "cancelled").read_text().split()) == {"7"}
     assert not list(folder.glob("*.zarr"))
