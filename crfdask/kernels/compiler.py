@@ -29,7 +29,8 @@ _compiling = threading.Lock()
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function that only other kernels call."""
-    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:

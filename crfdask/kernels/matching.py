@@ -189,7 +189,8 @@ class Matcher:
 
     def __call__(self, guide: np.ndarray, references: np.ndarray) -> np.ndarray:
         """Return the groups of ``references`` as (batch, member, lane), nearest member first."""
-        batches = np.pad(references, (0, -len(references) % LANES), "edge").reshape(-1, LANES)
+        spare = np.full(-len(references) % LANES, references[-1])
+        batches = np.concatenate([references, spare]).reshape(-1, LANES)
         members = np.empty((len(batches), self._group, LANES), np.int32)
         tables = (self._ranks, self._shifts, self._area, self._fresh, self._best)
         _match_batches(guide, batches, self._patch, *tables, members)

@@ -139,10 +139,15 @@ def scatter_group(
         for pixel in range(0, patch * patch, RUN):
             _lanes_to_run(patches, member, pixel, staging, member * member_step + pixel, lane_step)
     for lane in range(lanes):
+        # In a loop of their own, these scattered additions wait for memory all at once.
+        for member in range(count):
+            weight_at_corner[np.uint64(members[member, lane])] += load_lane(
+                weights, member, 0, lane
+            )
+    for lane in range(lanes):
         for member in range(count):
             corner = members[member, lane]
             weight = load_lane(weights, member, 0, lane)
-            weight_at_corner[np.uint64(corner)] += weight
             start = lane * lane_step + member * member_step
             for x in range(0, patch, RUN):
                 for y in range(patch):

@@ -10,7 +10,7 @@ import numpy as np
 from crfdask.kernels.images import mix_planes
 from crfdask.solver.noise.model import OPPONENT, root_mean_square
 from crfdask.solver.plain import as_tuples, stored
-from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.tile import ImageKind, Tile, row_blocks
 
 # Sums of squares must fit in float32. Anything larger is a sentinel, not a measurement.
 _LARGEST = 1e12
@@ -38,9 +38,11 @@ class Basis:
         out = np.zeros(pixels.shape, np.float32)
         for band, (offset, scale) in enumerate(zip(self.offset, self.scale, strict=True)):
             if scale:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    out[band] = _shifted(pixels[band], offset) / scale
-                out[band][~(np.abs(out[band]) < _LARGEST)] = np.nan
+                for rows in row_blocks(pixels.shape):
+                    block = out[band, rows]
+                    with np.errstate(over="ignore", invalid="ignore"):
+                        block[...] = _shifted(pixels[band, rows], offset) / scale
+                    block[~(np.abs(block) < _LARGEST)] = np.nan
         out[unknown] = np.nan
         return out
 
@@ -139,6 +141,7 @@ def known_values(sample: Sequence[Tile], kind: ImageKind) -> np.ndarray:
     """Return a bounded (band, count) selection of the pixels that are known in every band."""
     parts = [np.empty((kind.bands, 0))]
     for tile in sample:
-        known = tile.pixels[:, ~tile.unknown(kind.nodata).any(axis=0)]
-        parts.append(known[:, :: 1 + known.shape[1] * len(sample) // 100_000].astype(float))
+        known = np.flatnonzero(~tile.unknown(kind.nodata).any(axis=0))
+        chosen = known[:: 1 + len(known) * len(sample) // 20_000]
+        parts.append(tile.pixels[:, *np.divmod(chosen, tile.pixels.shape[2])].astype(float))
     return np.concatenate(parts, axis=1)

@@ -7,10 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-# The guess at the unknown data carries over from stage to stage, so few steps are needed.
-# With fewer than these, the edge of an image would depend on the size of its tile.
-_ITERATIONS = 6
-
 
 class Blur:
     """Periodic convolution on a grid, centred as in `scipy.ndimage.convolve`."""
@@ -38,12 +34,17 @@ class Blur:
         return self.filter(plane, self.response.conj())
 
     def correct(
-        self, estimate: np.ndarray, data: np.ndarray, unknown: np.ndarray, ridge: np.ndarray | float
+        self,
+        estimate: np.ndarray,
+        data: np.ndarray,
+        unknown: np.ndarray,
+        ridge: np.ndarray | float,
+        steps: int,
     ) -> np.ndarray:
         """Return the x that minimises ‖y − Hx‖² over the known y, plus ridge · ‖x − estimate‖².
 
         The unknown y, at the flat indices ``unknown``, are solved for too, so that no false edge
-        rings. ``data`` holds a guess at them, and receives a better one.
+        rings. ``data`` holds a guess at them, and receives a better one after ``steps`` steps.
         """
         spread = (self.power + ridge).astype(np.float32)
         weight = 1 / spread
@@ -57,7 +58,7 @@ class Blur:
 
         # Preconditioned conjugate gradients drive the weighted residual to zero where y is unknown.
         direction, before = np.zeros(len(unknown), np.float32), 1.0
-        for _ in range(_ITERATIONS):
+        for _ in range(steps):
             slope = weighted.ravel()[unknown]
             descent = restricted(slope, spread).ravel()[unknown]
             size = float(np.sum(slope * descent, dtype=float))

@@ -99,7 +99,8 @@ class Canvas:
         strips = (rows + self.region.origin[0]) // (stage.window + stage.patch)
         rounds: list[list[np.ndarray]] = [[], []]
         for strip in np.unique(strips):
-            if len(chosen := corners[strips == strip][listed[strips == strip]]):
+            # Column by column, so that neighbouring groups find their pixels in the cache.
+            if len(chosen := corners[strips == strip].T[listed[strips == strip].T]):
                 rounds[strip % 2].append(chosen)
         return rounds
 

@@ -142,9 +142,14 @@ class _Blurred:
         variance = stage.variance + stage.noise_factor * noise
         extrapolate(estimate.ravel(), self._previous.ravel(), np.float32(stage.momentum))
         self._sharp[:, *self._inside] = basis.unrotate(self.canvas.inside(estimate))
+        # The guess at the unknown data carries over, but the first stages must converge: their
+        # errors would stay, and make an image's edge depend on the size of its tile.
+        steps = max(round(20 * 0.7**index), 2)
         for band, sharp in enumerate(self._sharp):
             ridge = stage.pull * noise / variance * self._noise_power[band]
-            sharp[...] = self._blur.correct(sharp, self._data[band], self._unknown[band], ridge)
+            sharp[...] = self._blur.correct(
+                sharp, self._data[band], self._unknown[band], ridge, steps
+            )
         sharp = basis.rotate(self._sharp[:, *self._inside])
         if stage.blend == 0:
             self.canvas.inside(estimate)[...] = sharp

@@ -15,10 +15,9 @@ from crfdask.solver.filling import extend_known
 from crfdask.solver.loop import Target, solve
 from crfdask.solver.noise import (
     NoiseModel,
-    estimate_noise_model,
+    noise_for,
     plane_spectra,
     relative_variance,
-    resolve_noise,
     varies_with_intensity,
 )
 from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
@@ -34,7 +33,7 @@ from crfdask.solver.plain import stored
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule, denoising_schedule
 from crfdask.solver.request import Request
 from crfdask.solver.stage import Stage
-from crfdask.solver.tile import ImageKind, Tile, add_change
+from crfdask.solver.tile import ImageKind, Tile, add_change, row_blocks
 
 _LEVEL_RADIUS = 2  # Of the mean that stands in for the clean intensity.
 # Noise that varies within a group has heavier tails than its mean variance suggests.
@@ -64,10 +63,7 @@ class Denoising:
     @classmethod
     def prepare(cls, request: Request, kind: ImageKind, sample: Sequence[Tile]) -> Denoising:
         """Settle everything that must be the same in every tile."""
-        if request.sigma is None:
-            noise = estimate_noise_model(sample, kind)
-        else:
-            noise = resolve_noise(request.sigma, kind.bands)
+        noise = noise_for(request.sigma, kind, sample)
         scale = [sigma * request.strength for sigma in noise.band_sigmas]
         basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
         whitening: tuple[Whitening, ...] = ()
@@ -135,8 +131,10 @@ class Denoising:
                 step = brightness.without_drift(step, pixels, scale)
             if pixels.dtype.kind != "f" and self._has_few_counts(band):
                 step, scale = brightness.rounded_in_cells(step * scale, region.origin), 1.0
-            result = add_change(restored[band], step[region.core] * np.float64(scale), nodata)
-            np.copyto(restored[band], result, where=known[band][region.core])
+            step, is_known = step[region.core], known[band][region.core]
+            for rows in row_blocks(step.shape):
+                result = add_change(restored[band, rows], step[rows] * np.float64(scale), nodata)
+                np.copyto(restored[band, rows], result, where=is_known[rows])
         return Tile(restored, core.flags, solved=True)
 
     def _change(

@@ -229,7 +229,7 @@ class _Gappy:
         precision = np.where(np.isnan(self._data), np.float32(1 / gap_variance), 1 / seen_variance)
         precision = precision.astype(np.float32, copy=False)
         if not self._one_mask:
-            precision = self._units.share_among_planes(precision)
+            precision = self._units.basis.rotate_variance(precision)
         return Target(target, variance, pixel_variance=np.reciprocal(precision, out=precision))
 
     def _put_back(self, out: np.ndarray, estimate: np.ndarray, share: float) -> None:

@@ -67,10 +67,18 @@ class Tile:
 
     def unknown(self, nodata: float | None) -> np.ndarray:
         """Return a mask of the pixels that are not signal: flagged, nodata or not finite."""
-        mask = self.flagged(NODATA | MISSING) | holds_value(self.pixels, nodata)
+        mask = holds_value(self.pixels, nodata)
+        if self.flags is not None:
+            mask |= self.flagged(NODATA | MISSING)
         if self.pixels.dtype.kind == "f":
             mask |= ~np.isfinite(self.pixels)
         return mask
+
+
+def row_blocks(shape: tuple[int, ...]) -> list[slice]:
+    """Cut a plane's rows into blocks whose temporary arrays stay in the cache."""
+    step = 1 + 2**15 // shape[-1]
+    return [slice(start, start + step) for start in range(0, shape[-2], step)]
 
 
 def holds_value(pixels: np.ndarray, value: float | None) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,12 +11,11 @@ from crfdask.solver.bands import Basis, choose_basis
 from crfdask.solver.canvas import Canvas
 from crfdask.solver.noise import (
     NoiseModel,
-    estimate_noise_model,
+    noise_for,
     relative_variance,
-    resolve_noise,
     varies_with_intensity,
 )
-from crfdask.solver.plain import as_tuples, stored
+from crfdask.solver.plain import stored
 from crfdask.solver.request import Request
 from crfdask.solver.tile import ImageKind, Tile
 
@@ -42,10 +41,7 @@ class Units:
     @classmethod
     def measure(cls, request: Request, kind: ImageKind, sample: Sequence[Tile]) -> Units:
         """Measure the contrast and, unless the request gives it, the noise."""
-        if request.sigma is None:
-            noise = estimate_noise_model(sample, kind)
-        else:
-            noise = resolve_noise(request.sigma, kind.bands)
+        noise = noise_for(request.sigma, kind, sample)
         scale = grey_levels(sample, kind)
         sigmas = np.array(noise.band_sigmas) * request.strength
         noisy, sigma = sigmas > 0, 0.0
@@ -54,17 +50,12 @@ class Units:
             scale[noisy] = sigmas[noisy] / sigma
         return cls(noise, choose_basis(kind, scale.tolist(), sample), sigma)
 
-    def share_among_planes(self, values: np.ndarray) -> np.ndarray:
-        """Turn a variance, or a precision, for each band into one for each plane."""
-        squared = as_tuples(np.square(self.basis.rotation))
-        return replace(self.basis, rotation=squared).rotate(values)
-
     def relative_variance(self, bands: np.ndarray, canvas: Canvas) -> np.ndarray | np.float32:
         """Return the noise variance on the canvas in units of σ², given roughly clean bands."""
         if not (self.sigma and varies_with_intensity(self.noise)):
             return np.float32(1)
         variance = relative_variance(self.noise, bands, self.basis.offset, self.basis.scale)
-        return canvas.pad(self.share_among_planes(variance), 1)
+        return canvas.pad(self.basis.rotate_variance(variance), 1)
 
 
 def grey_levels(sample: Sequence[Tile], kind: ImageKind) -> np.ndarray:

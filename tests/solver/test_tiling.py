@@ -85,7 +85,9 @@ def test_inpainting_has_no_seams(missing):
     assert rms(lazy, crfdask.inpaint(CLEAN, missing)) < 0.1
 
 
-@pytest.mark.parametrize(("psf", "sigma"), [(np.ones((9, 9)), 0.5), ("motion:15,30", 2.5)])
+@pytest.mark.parametrize(
+    ("psf", "sigma"), [(np.ones((9, 9)), 0.5), ("motion:15,30", 2.5), ("motion:27,70", 1)]
+)
 def test_deblurring_has_no_seams(psf, sigma):
     weights = np.array(checked_psf(psf))
     image = noisy(ndimage.convolve(CLEAN, weights / weights.sum()), sigma)

@@ -1,6 +1,6 @@
 """Noise models, and their estimation from a sample of an image."""
 
-from crfdask.solver.noise.estimate import estimate_noise_model
+from crfdask.solver.noise.estimate import estimate_noise_model, noise_for
 from crfdask.solver.noise.fields import (
     plane_spectra,
     relative_power,
@@ -12,6 +12,7 @@ from crfdask.solver.noise.model import NoiseModel, resolve_noise
 __all__ = [
     "NoiseModel",
     "estimate_noise_model",
+    "noise_for",
     "plane_spectra",
     "relative_power",
     "relative_variance",

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crfdask.solver.noise.blocks import Band, Blocks, Grid, cut_band, transform_blocks
 from crfdask.solver.noise.curve import CAMERA, Curve
 from crfdask.solver.noise.flat import RINGS, ring_means
-from crfdask.solver.noise.model import BLOCK, OPPONENT, NoiseModel, root_mean_square
+from crfdask.solver.noise.model import BLOCK, OPPONENT, NoiseModel, resolve_noise, root_mean_square
 from crfdask.solver.noise.plane import fit_plane
 from crfdask.solver.noise.scattered import scattered_curve
 from crfdask.solver.noise.spectrum import look, noise_spectrum, shared_spectra
@@ -29,6 +29,11 @@ class _Noise(NamedTuple):
     sigma: float = 0.0
     curve: np.ndarray = np.array([[0.0, 1.0]])
     spectrum: np.ndarray = _WHITE
+
+
+def noise_for(sigma: Any, kind: ImageKind, sample: Sequence[Tile]) -> NoiseModel:
+    """Return the model that a user's ``sigma`` stands for; None asks for an estimate."""
+    return estimate_noise_model(sample, kind) if sigma is None else resolve_noise(sigma, kind.bands)
 
 
 def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
