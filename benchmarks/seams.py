@@ -9,6 +9,7 @@ import numpy as np
 
 import crfdask
 from benchmarks.protocol import add_noise, classic, periodic_blur, random_missing, table
+from crfdask.solver.psf import checked_psf
 
 _TILE = 256
 
@@ -17,12 +18,16 @@ def measure(folder: Path) -> str:
     """Return a table of RMS differences in grey levels."""
     clean = np.hstack([classic(folder, "barbara"), classic(folder, "boat")])[128:384]
     box, stripes = np.ones((9, 9)), np.add.outer(np.arange(256), np.arange(1024) // 5) % 32 < 10
+    trail = np.array(checked_psf("motion:27,10"))
     jobs = {
         "denoise, σ = 30": partial(crfdask.denoise, add_noise(clean, 30), 30),
         "inpaint, 30 % kept": partial(crfdask.inpaint, clean, random_missing(clean.shape, 0.3)),
         "inpaint, stripes": partial(crfdask.inpaint, clean, stripes),
         "deblur, uniform 9×9": partial(
             crfdask.deblur, add_noise(periodic_blur(clean, box), 0.5), box, 0.5
+        ),
+        "deblur, 27 px of motion": partial(
+            crfdask.deblur, add_noise(periodic_blur(clean, trail), 1), trail, 1
         ),
     }
     presets = ("fast", "balanced", "best", "paper")

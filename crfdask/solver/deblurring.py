@@ -24,6 +24,7 @@ from crfdask.solver.units import Units
 # In grey levels. No PSF is known exactly, and with no noise at all the inverse has no bound.
 _LEAST_SIGMA = 0.1
 _ROUNDING_SIGMA = 12**-0.5
+_SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
 
 
 @stored
@@ -64,12 +65,21 @@ class Deblurring:
     @property
     def exact_halo(self) -> int:
         """The reach of all stages. An inverse filter never quite ends, so it is not bit-exact."""
-        return self.schedule.reach + 2 * self.radius * len(self.schedule.stages)
+        reach = self.schedule.reach + 2 * self.radius * len(self.schedule.stages)
+        return max(reach, self.default_halo)
 
     @property
     def default_halo(self) -> int:
         """Enough to hide the seams."""
-        return LONGEST_DEFAULT_HALO + 2 * self.radius
+        return LONGEST_DEFAULT_HALO + 2 * self.radius + round(64 * (self.length_factor - 1))
+
+    @property
+    def length_factor(self) -> float:
+        """From 1 to 4, by the length of the blur: a long one rings far and settles late."""
+        psf = np.abs(self.psf)
+        places = np.indices(psf.shape).reshape(2, -1)
+        variance = np.linalg.eigvalsh(np.cov(places, aweights=psf.ravel(), ddof=0))[-1]
+        return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, 4))
 
     def bytes_per_pixel(self, bands: int) -> int:
         """The peak working memory of `restore`, per pixel of a tile with its halo."""
@@ -144,7 +154,7 @@ class _Blurred:
         self._sharp[:, *self._inside] = basis.unrotate(self.canvas.inside(estimate))
         # The guess at the unknown data carries over, but the first stages must converge: their
         # errors would stay, and make an image's edge depend on the size of its tile.
-        steps = max(round(20 * 0.7**index), 2)
+        steps = round(max(20 * 0.7**index, 2) * self._job.length_factor)
         for band, sharp in enumerate(self._sharp):
             ridge = stage.pull * noise / variance * self._noise_power[band]
             sharp[...] = self._blur.correct(

@@ -90,8 +90,9 @@ def test_inpainting_has_no_seams(missing):
 )
 def test_deblurring_has_no_seams(psf, sigma):
     weights = np.array(checked_psf(psf))
-    image = noisy(ndimage.convolve(CLEAN, weights / weights.sum()), sigma)
-    lazy = crfdask.deblur(da.from_array(image, 170), psf, sigma)
+    clean = np.vstack([CLEAN[:, :200], CLEAN[::-1, -200:]])
+    image = noisy(ndimage.convolve(clean, weights / weights.sum()), sigma)
+    lazy = crfdask.deblur(da.from_array(image, 330), psf, sigma)
     assert lazy.npartitions > 1
     assert rms(lazy, crfdask.deblur(image, psf, sigma)) < 0.1
 
