@@ -50,6 +50,7 @@ def measure(harness: Harness, folder: Path, plot: Path) -> str:
             table(["Six without man", "σ = 20"], without_man),
             _priors(harness, folder),
             _colour(harness, folder),
+            _estimating(harness, folder),
         ]
     )
 
@@ -79,6 +80,20 @@ def _colour(harness: Harness, folder: Path) -> str:
         for method in TUNED
     ]
     return table(["Colour, σ = 25", *COLOUR, "× the time of one band"], rows)
+
+
+def _estimating(harness: Harness, folder: Path) -> str:
+    """Time `balanced` with an estimated noise model against the same with a given sigma."""
+    photograph = read(min((folder / "real-noise").glob("*_noisy.png")))
+    images = {
+        "white, grey": add_noise(mosaic(folder), 25),
+        "a camera's, RGB": np.tile(photograph, (2, 2, 1)).astype(np.uint8),
+    }
+    options = TUNED[1].options
+    pair = [Method(str(s), "crfdask", options | {"sigma": s}, "ours") for s in (None, 25)]
+    times = {label: harness.time(pair, image=image) for label, image in images.items()}
+    rows = [[label, f"{time['None'] / time['25']:.2f}"] for label, time in times.items()]
+    return table(["Noise", "Time with the noise estimated, × the time with σ given"], rows)
 
 
 def _plot(points: dict[str, tuple[float, float]], path: Path) -> None:

@@ -15,6 +15,7 @@ from dask.utils import format_bytes
 from rich.console import Console
 
 from crfdask.errors import RunError
+from crfdask.formats.export import filled_name
 from crfdask.jobs.progress import Progress, duration
 
 # A log gets its first line soon, and then fewer and fewer.
@@ -116,6 +117,8 @@ def summary_lines(summary: dict[str, Any]) -> Iterator[str]:
             f"Filled {summary['pixels_filled']:,} pixels, and left {summary['pixels_left']:,} "
             "missing (outside the scene, or in holes wider than --max-gap)."
         )
+    if summary["pixels_filled"] and not summary["output"].lower().rstrip("/").endswith(".zarr"):
+        yield f"{filled_name(summary['output'])} marks the filled pixels."
     yield f"Wrote {summary['output']} in {duration(summary['seconds'])}: {tile_counts(summary)}."
 
 

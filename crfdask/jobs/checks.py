@@ -91,4 +91,4 @@ class CheckedJob:
     def _changes(self, found: Found) -> list[str]:
         if found.record is None:
             return ["its metadata is damaged"]
-        return differences(found.record, self.record, self.job.tile, found.finished)
+        return differences(found.record, self.record, self.job.tile)

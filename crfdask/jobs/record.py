@@ -62,7 +62,7 @@ def job_id(record: Record) -> str:
     return digest([*files, *(record[name] for name in ("settings", "tile", "recipe"))])
 
 
-def differences(old: Record, new: Record, tile: int | None, finished: bool) -> list[str]:
+def differences(old: Record, new: Record, tile: int | None) -> list[str]:
     """Say what changed between a stored record and the job that is asked for now."""
     changes = []
     for name in ("input", "mask"):
@@ -77,8 +77,6 @@ def differences(old: Record, new: Record, tile: int | None, finished: bool) -> l
         before, after = {"steps": before["steps"]}, {"steps": after["steps"]}
     if tile is not None:
         before["tile"], after["tile"] = old.get("tile"), tile
-    if not finished:
-        before["crfdask"], after["crfdask"] = old.get("version"), new["version"]
     # A setting that the record lacks did not exist when it was written.
     return changes + [
         _change(name, before[name], value)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import zarr
 
+from crfdask import Stage
 from crfdask.errors import InputError, RunError
 from crfdask.formats import Source, location
 from crfdask.formats.store import Store
@@ -16,6 +17,7 @@ from crfdask.jobs import output, record, restore
 from crfdask.jobs.restore import restore_file
 from crfdask.jobs.spec import ClusterSpec
 from crfdask.jobs.status import job_status
+from crfdask.solver import presets
 from tests.jobs.support import (
     corrupt_tile,
     files_of,
@@ -144,15 +146,12 @@ def test_torn_work_is_redone_on_resume(source, out, client, stop_halfway, undist
         ({"tile": 128}, "tile was 64, is 128"),
         ({"zarr_format": 3}, "zarr_format was 2, is 3"),
         ("input", "the input .*in.tif has changed"),
-        ("version", r"crfdask was \S+, is 99"),
     ],
 )
-def test_another_job_is_refused(source, out, client, stop_halfway, monkeypatch, change, message):
+def test_another_job_is_refused(source, out, client, stop_halfway, change, message):
     stop_halfway(quick_job(source, out))
     if change == "input":
         write_tiff(source, noisy_picture(seed=1))
-    if change == "version":
-        monkeypatch.setattr(record, "__version__", "99")
     before, options = files_of(out), change if isinstance(change, dict) else {}
     with pytest.raises(InputError, match=message):
         restore_file(quick_job(source, out, **options), client=client)
@@ -168,6 +167,16 @@ def test_overwrite_continues_the_same_job_and_redoes_a_finished_one(
     stop_halfway(job)
     assert restore_file(job, client=client)["tiles_resumed"] >= 5
     assert restore_file(job, client=client)["tiles_computed"] == 20
+
+
+def test_a_later_release_with_other_presets_continues_with_the_stored_ones(
+    source, out, client, stop_halfway, undisturbed, monkeypatch
+):
+    stop_halfway(quick_job(source, out))
+    monkeypatch.setattr(record, "__version__", "99")
+    monkeypatch.setattr(presets, "load", lambda name: (Stage(group=4, variance=1),))
+    assert restore_file(quick_job(source, out), client=client)["tiles_resumed"] >= 5
+    assert files_of(out) == undisturbed
 
 
 def test_a_moved_job_resumes(source, out, tmp_path, client, stop_halfway):
