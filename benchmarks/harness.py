@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 REQUIREMENTS = ROOT / "benchmarks" / "peers.txt"
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"}
-_SLOW_SECONDS = 5  # A run this long is timed once; shorter ones give their best of five.
+_SLOW_SECONDS = 10  # A run this long is timed once; shorter ones give their best of five.
 
 
 @dataclass(frozen=True)
