@@ -9,11 +9,12 @@ import numpy as np
 from scipy import fft, ndimage
 
 from crfdask.kernels.images import blend, extrapolate
+from crfdask.solver.bands import known_values
 from crfdask.solver.blur import Blur
 from crfdask.solver.canvas import Canvas, Region
 from crfdask.solver.filling import smooth_fill
 from crfdask.solver.loop import Target, solve
-from crfdask.solver.noise import NoiseModel, relative_power
+from crfdask.solver.noise import NoiseModel, relative_power, relative_variance
 from crfdask.solver.plain import as_tuples, stored
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule, deblurring_schedule
 from crfdask.solver.request import Request
@@ -46,7 +47,7 @@ class Deblurring:
     def prepare(cls, request: Request, kind: ImageKind, sample: Sequence[Tile]) -> Deblurring:
         """Settle everything that must be the same in every tile."""
         units = Units.measure(request, kind, sample)
-        sigma = max(units.sigma, _LEAST_SIGMA)
+        sigma = max(units.sigma * _noisier_parts(units, kind, sample), _LEAST_SIGMA)
         if np.dtype(kind.dtype).kind != "f":
             sigma = max(sigma, _ROUNDING_SIGMA / float(np.mean(units.basis.scale)))
         psf = as_tuples(_trimmed(np.array(request.psf)))
@@ -106,6 +107,20 @@ class Deblurring:
             change = change[known] * np.float64(basis.scale[band])
             restored[band][known] = add_change(restored[band][known], change, nodata)
         return Tile(restored, core.flags, solved=True)
+
+
+def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:
+    """Return the factor on sigma that covers most of the image.
+
+    One level serves a whole Fourier solve, and too low a level amplifies the noise.
+    """
+    values = known_values(sample, kind)[:, None]
+    if not values.size:
+        return 1.0
+    basis = units.basis
+    bands = basis.normalise(values, np.zeros(values.shape, bool))
+    variances = relative_variance(units.noise, bands, basis.offset, basis.scale)
+    return max(float(np.sqrt(np.quantile(variances, 0.9))), 1.0)
 
 
 def _trimmed(psf: np.ndarray) -> np.ndarray:

@@ -75,6 +75,13 @@ def test_the_noise_is_estimated():
     assert estimated > told - 0.2
 
 
+def test_shot_noise_is_not_amplified_in_the_bright_parts():
+    image = np.random.default_rng(0).poisson(photographed(HOOK, 0) * 10) / 10
+    model = crfdask.estimate_noise(image)
+    modelled, averaged = (crfdask.deblur(image, HOOK, s) for s in (model, model.sigma))
+    assert psnr(modelled, CLEAN) > psnr(averaged, CLEAN) + 0.3
+
+
 def test_colour_in_integers_without_noise():
     clean = colour(80, 80)
     psf = np.array(checked_psf("disk:3"))
