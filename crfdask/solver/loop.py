@@ -43,15 +43,12 @@ class Target:
         A factor on that variance for each band and patch, at the patch's first pixel.
     pixel_variance : ndarray, optional
         A variance for each band and pixel, which gives each patch a system of its own.
-    guide : ndarray, optional
-        The plane to match on, if not the estimate's first band.
     """
 
     planes: np.ndarray
     variance: float
     level: np.ndarray | None = None
     pixel_variance: np.ndarray | None = None
-    guide: np.ndarray | None = None
 
 
 class Observation(Protocol):
@@ -124,7 +121,7 @@ class StageWork:
 
     def match(self, references: np.ndarray) -> Groups:
         """Find the group of each reference patch."""
-        guide = self._estimate[0] if self._target.guide is None else self._target.guide
+        guide = self._estimate[0]
         sizes = (self._stage.patch, self._stage.group, self._stage.window, guide.shape[1])
         return Groups(self._tool(Matcher, *map(int, sizes))(guide, references), len(references))
 

@@ -69,7 +69,7 @@ def restore_now(
     recipe = survey([request], image, pixels.shape, array_reader(pixels, flags))
     largest = _largest_tile(recipe)
     chunks = [
-        _cut_evenly(size, tile or math.ceil(size / math.ceil(size / largest)))
+        _cut_evenly(size, tile) if tile else _near_own_chunks([size], largest)
         for size in pixels.shape[-2:]
     ]
     workers = workers or CPU_COUNT
