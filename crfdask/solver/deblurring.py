@@ -82,9 +82,9 @@ class Deblurring:
         variance = np.linalg.eigvalsh(np.cov(places, aweights=psf.ravel(), ddof=0))[-1]
         return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, 4))
 
-    def bytes_per_pixel(self, bands: int) -> int:
+    def bytes_per_pixel(self, kind: ImageKind) -> int:
         """The peak working memory of `restore`, per pixel of a tile with its halo."""
-        return 40 * bands + 48
+        return 40 * kind.bands + 48
 
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         """Return the restored core of a tile."""

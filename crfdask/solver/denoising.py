@@ -108,11 +108,11 @@ class Denoising:
         short = self.schedule.reach <= LONGEST_DEFAULT_HALO
         return self.exact_halo if short else LONGEST_DEFAULT_HALO
 
-    def bytes_per_pixel(self, bands: int) -> int:
+    def bytes_per_pixel(self, kind: ImageKind) -> int:
         """The peak working memory of `restore`, per pixel of a tile with its halo."""
-        return (
-            (24 + 4 * varies_with_intensity(self.noise)) * bands + 8 + 8 * bool(self.noise.curves)
-        )
+        # Only integers are ever rounded in cells, which sorts a copy of one band.
+        rounds = np.dtype(kind.dtype).kind != "f" and bool(self.noise.curves)
+        return (24 + 4 * varies_with_intensity(self.noise)) * kind.bands + 8 + 8 * rounds
 
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         """Return the restored core of a tile."""

@@ -82,9 +82,9 @@ class Inpainting:
     def _levels(self) -> int:
         return min(math.ceil(math.log2(self.max_gap + 1)), 16)
 
-    def bytes_per_pixel(self, bands: int) -> int:
+    def bytes_per_pixel(self, kind: ImageKind) -> int:
         """The peak working memory of `restore`, per pixel of a tile with its halo."""
-        return 44 * bands + 8
+        return 44 * kind.bands + 8
 
     def describe(self) -> str:
         """Say how much is missing, so that an inverted mask is noticed."""

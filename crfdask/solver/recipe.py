@@ -34,7 +34,7 @@ class Operation(Protocol):
     def exact_halo(self) -> int: ...
     @property
     def default_halo(self) -> int: ...
-    def bytes_per_pixel(self, bands: int) -> int: ...
+    def bytes_per_pixel(self, kind: ImageKind) -> int: ...
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile: ...
 
 
@@ -80,7 +80,9 @@ class Recipe:
     def bytes_per_pixel(self) -> int:
         """The peak memory of `restore`, per pixel of a tile with its halo, copies included."""
         working = max(
-            operation.bytes_per_pixel(self.image.bands // len(step.operations))
+            operation.bytes_per_pixel(
+                dataclasses.replace(self.image, bands=self.image.bands // len(step.operations))
+            )
             for step in self.steps
             for operation in step.operations
         )

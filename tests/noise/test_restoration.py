@@ -182,7 +182,7 @@ def test_the_declared_memory_is_true(case):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     canvas = (768 + 64) ** 2
-    assert 0.6 < peak / (operation.bytes_per_pixel(len(image)) * canvas) < 1.05
+    assert 0.6 < peak / (operation.bytes_per_pixel(kind) * canvas) < 1.05
 
 
 @needs_data
