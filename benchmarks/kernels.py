@@ -16,10 +16,12 @@ import numpy as np
 from benchmarks.protocol import add_noise, mosaic, table
 from crfdask.kernels.simd import LANES, Arena, fma, load, store
 from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.loop import StageWork, Target
-from crfdask.solver.presets import denoising_schedule, inpainting_schedule
-from crfdask.solver.request import Request
+from crfdask.solver.observation import Target
+from crfdask.solver.operations import Denoise, Inpaint
+from crfdask.solver.operations.denoise import denoising_schedule
+from crfdask.solver.operations.inpaint import inpainting_schedule
 from crfdask.solver.stage import Stage
+from crfdask.solver.sweep import StageWork
 
 
 @numba.njit
@@ -85,12 +87,12 @@ def measure(folder: Path) -> str:
     peak = 12 * LANES * turns / _seconds(lambda: _spin(cells, turns))
     image, rows = add_noise(mosaic(folder), 25)[None, :512] / 25, []
     for preset in ("fast", "balanced", "best", "paper"):
-        schedule = denoising_schedule(Request(operation="denoise", preset=preset))
+        schedule = denoising_schedule(Denoise(preset=preset))
         for index, stage in enumerate(schedule.stages[: 2 if preset == "paper" else None]):
             rows.append(
                 _row(f"`{preset}` {index + 1}", stage, schedule.prior, not index, image, peak)
             )
-    last = inpainting_schedule(Request(operation="inpaint"), 1, 0).stages[-1]
+    last = inpainting_schedule(Inpaint(), 1, 0).stages[-1]
     rows.append(_row("inpainting, last", last, "gaussian", False, image, peak))
     header = ["Stage", "Patch, group", "Matching, thousands", "Share", "Update, thousands", "Share"]
     title = f"{LANES} lanes; the measured peak is {peak / 1e9:.0f} billion multiply-adds a second."

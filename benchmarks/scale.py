@@ -206,10 +206,11 @@ class Bench:
 
     def scheduler(self) -> Iterator[Row]:
         """The CPU time of client and scheduler, which share a process, for each task."""
-        from crfdask.jobs.dispatch import in_runs
+        from crfdask.jobs.cluster.dispatch import in_runs
+        from crfdask.jobs.cluster.spec import ClusterSpec
         from crfdask.jobs.progress import Progress
         from crfdask.jobs.restore import restore_file
-        from crfdask.jobs.spec import ClusterSpec, Job, make_step
+        from crfdask.jobs.spec.job import Job, make_step
 
         costs = []
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import crfdask
 from benchmarks.protocol import add_noise, classic, periodic_blur, random_missing, table
-from crfdask.solver.psf import checked_psf
+from crfdask.solver.operations.deblur.psf import checked_psf
 
 _TILE = 256
 

@@ -21,9 +21,9 @@ from benchmarks.least_squares import maximise_psnr, mean_psnr
 from benchmarks.protocol import add_noise, random_missing
 from benchmarks.tuning_set import tuning_crops
 from crfdask.solver import tables
-from crfdask.solver.psf import checked_psf
+from crfdask.solver.operations import OPERATIONS
+from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.recipe import prepare
-from crfdask.solver.request import Request
 from crfdask.solver.tile import ImageKind, Tile
 
 _GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
@@ -62,7 +62,9 @@ class Case:
 
     def error(self, rows: Sequence[tables.Row], prior: str) -> np.ndarray:
         """Return what is still wrong after restoring with these rows."""
-        request = Request(preset=tables.expand(rows), prior=prior, **self.options)
+        options = dict(self.options)
+        operation = options.pop("operation")
+        request = OPERATIONS[operation](preset=tables.expand(rows), prior=prior, **options)
         missing = None if self.missing is None else self.missing[None]
         tile = Tile.from_masks(self.damaged[None].astype(np.float32), missing=missing)
         restored = prepare([request], ImageKind(1, "float32"), [tile]).restore(tile)

@@ -33,19 +33,15 @@ __all__ = [
 _HOMES = {
     "NoiseModel": "solver.noise",
     "Stage": "solver.stage",
-    "deblur": "api",
-    "denoise": "api",
-    "estimate_noise": "api",
-    "inpaint": "api",
     "open_image": "formats",
     "run": "jobs",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'crfdask' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"crfdask.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"crfdask.{_HOMES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

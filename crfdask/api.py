@@ -1,27 +1,30 @@
 """Restore arrays: NumPy, Dask or xarray."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from crfdask.layout import Layout
+from crfdask.arrays import UserArray
+from crfdask.options import whole_number
 from crfdask.solver.noise import NoiseModel, estimate_noise_model
-from crfdask.solver.psf import is_psf_name
-from crfdask.solver.request import DEFAULT_MAX_GAP, Request, whole_number
+from crfdask.solver.operations import Deblur, Denoise, Inpaint
+from crfdask.solver.operations.deblur.psf import is_psf_file
+from crfdask.solver.operations.inpaint import DEFAULT_MAX_GAP
+from crfdask.solver.request import Request
 from crfdask.solver.stage import Stage
 from crfdask.tiling.arrays import array_reader, restore_lazily, restore_now
 from crfdask.tiling.sampling import draw_sample
 
+Image = TypeVar("Image")
+"""A NumPy, Dask or xarray array."""
 Sigma = float | Sequence[float] | NoiseModel | None
 Preset = str | Sequence[Stage]
 
 
 def denoise(
-    image: Any,
+    image: Image,
     sigma: Sigma = None,
     *,
     preset: Preset = "balanced",
@@ -32,7 +35,7 @@ def denoise(
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
-) -> Any:
+) -> Image:
     """Remove noise from an image.
 
     Parameters
@@ -71,9 +74,14 @@ def denoise(
     ------
     ValueError
         If an argument is not valid, before any work.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (128, 128))
+    >>> print(crfdask.denoise(noisy).std() < 2)
+    True
     """
-    request = Request(
-        operation="denoise",
+    request = Denoise(
         sigma=sigma,
         preset=preset,
         prior=prior,
@@ -81,12 +89,12 @@ def denoise(
         strength=strength,
         independent_channels=independent_channels,
     )
-    return _restore(request, Layout(image, channel_axis), tile, workers)
+    return _restore(request, UserArray(image, channel_axis), tile, workers)
 
 
 def inpaint(
-    image: Any,
-    missing: Any,
+    image: Image,
+    missing: np.typing.ArrayLike,
     *,
     sigma: Sigma = 0,
     preset: Preset = "balanced",
@@ -98,7 +106,7 @@ def inpaint(
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
-) -> Any:
+) -> Image:
     """Fill the missing pixels of an image.
 
     Parameters
@@ -122,9 +130,15 @@ def inpaint(
     array
         Of the input's type, shape and dtype. A Dask array stays lazy, but a bounded sample of
         it is read at once to measure the gaps.
+
+    Examples
+    --------
+    >>> scan = np.full((64, 64), 80, np.uint8)
+    >>> scan[30] = 0
+    >>> print(crfdask.inpaint(scan, scan == 0, preset="fast")[30, :3])
+    [80 80 80]
     """
-    request = Request(
-        operation="inpaint",
+    request = Inpaint(
         sigma=sigma,
         preset=preset,
         prior=prior,
@@ -133,14 +147,14 @@ def inpaint(
         independent_channels=independent_channels,
         max_gap=max_gap,
     )
-    layout = Layout(image, channel_axis)
-    layout.mark_missing(missing)
-    return _restore(request, layout, tile, workers)
+    array = UserArray(image, channel_axis)
+    array.mark_missing(missing)
+    return _restore(request, array, tile, workers)
 
 
 def deblur(
-    image: Any,
-    psf: Any,
+    image: Image,
+    psf: np.typing.ArrayLike | os.PathLike[str],
     sigma: Sigma = None,
     *,
     preset: Preset = "balanced",
@@ -151,7 +165,7 @@ def deblur(
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
-) -> Any:
+) -> Image:
     """Undo a known blur.
 
     Parameters
@@ -171,13 +185,18 @@ def deblur(
     array
         Of the input's type, shape and dtype. A Dask array stays lazy, but a bounded sample of
         it is read at once to measure the contrast.
-    """
-    if isinstance(psf, os.PathLike) or (isinstance(psf, str) and not is_psf_name(psf)):
-        from crfdask.jobs.inputs import read_psf  # Slow to import, and seldom needed.
 
-        psf = read_psf(os.fspath(psf))
-    request = Request(
-        operation="deblur",
+    Examples
+    --------
+    >>> blurred = np.tile(np.interp(range(64), [30, 33], [0, 90]), (64, 1))
+    >>> print(np.diff(crfdask.deblur(blurred, "motion:3,0", 0.1, preset="fast")[32]).max() > 80)
+    True
+    """
+    if is_psf_file(psf):
+        from crfdask.jobs.spec.files import read_psf
+
+        psf = read_psf(psf)
+    request = Deblur(
         sigma=sigma,
         preset=preset,
         prior=prior,
@@ -186,10 +205,10 @@ def deblur(
         independent_channels=independent_channels,
         psf=psf,
     )
-    return _restore(request, Layout(image, channel_axis), tile, workers)
+    return _restore(request, UserArray(image, channel_axis), tile, workers)
 
 
-def estimate_noise(image: Any, *, channel_axis: int | str | None = None) -> NoiseModel:
+def estimate_noise(image: object, *, channel_axis: int | str | None = None) -> NoiseModel:
     """Estimate an image's noise from a bounded sample spread over it.
 
     Parameters
@@ -201,16 +220,21 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = None) -> Nois
     -------
     NoiseModel
         Its ``sigma`` is the typical standard deviation. Pass the model itself as ``sigma``.
+
+    Examples
+    --------
+    >>> round(crfdask.estimate_noise(np.random.default_rng(0).normal(0, 5, (256, 256))).sigma)
+    5
     """
-    layout = Layout(image, channel_axis)
-    read = array_reader(layout.pixels, layout.flags)
-    return estimate_noise_model(draw_sample(layout.pixels.shape, layout.kind, read), layout.kind)
+    array = UserArray(image, channel_axis)
+    read = array_reader(array.pixels, array.flags)
+    return estimate_noise_model(draw_sample(array.pixels.shape, array.kind, read), array.kind)
 
 
-def _restore(request: Request, layout: Layout, tile: int | None, workers: int | None) -> Any:
+def _restore(request: Request, array: UserArray, tile: int | None, workers: int | None) -> Any:
     tile = None if tile is None else whole_number("tile", tile, 1)
     workers = None if workers is None else whole_number("workers", workers, 1)
-    arguments = (request, layout.kind, layout.pixels, layout.flags, tile)
-    if isinstance(layout.pixels, np.ndarray):
-        return layout.like_input(restore_now(*arguments, workers))
-    return layout.like_input(restore_lazily(*arguments))
+    arguments = (request, array.kind, array.pixels, array.flags, tile)
+    if isinstance(array.pixels, np.ndarray):
+        return array.like_input(restore_now(*arguments, workers))
+    return array.like_input(restore_lazily(*arguments))

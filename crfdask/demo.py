@@ -1,7 +1,5 @@
 """Spoil a real photograph in three ways, and restore each on a local cluster."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import os
@@ -17,14 +15,15 @@ from crfdask.errors import InputError
 from crfdask.formats import open_source
 from crfdask.formats.location import name_of
 from crfdask.jobs.batch import run_pipeline
-from crfdask.jobs.cluster import planned_size
-from crfdask.jobs.output import Output
-from crfdask.jobs.pipeline import Pipeline
+from crfdask.jobs.cluster.manager import planned_size
+from crfdask.jobs.cluster.spec import ClusterSpec
+from crfdask.jobs.output.destination import Output
 from crfdask.jobs.progress import Progress
-from crfdask.jobs.spec import ClusterSpec, Job, make_step
-from crfdask.pages.files import check_file, write_file
-from crfdask.solver.plain import to_plain
-from crfdask.solver.psf import checked_psf
+from crfdask.jobs.spec.job import Job, make_step
+from crfdask.jobs.spec.pipeline import Pipeline
+from crfdask.reports.files import check_file, write_file
+from crfdask.solver.operations.deblur.psf import checked_psf
+from crfdask.stored import to_json
 
 CREDIT = "Photograph: Eileen Collins by NASA, public domain, as shipped with scikit-image."
 PICTURE = "before-after.png"
@@ -41,12 +40,21 @@ class _Case(NamedTuple):
     output: str
     damage: str
     corner: tuple[int, int]  # Of the crop that the picture shows.
+    psf: str | None = None
+    mask: str | None = None
 
 
 _CASES = (
     _Case("denoise", "noisy.png", "denoised.zarr", f"noise of sigma {_NOISE}", (45, 145)),
-    _Case("inpaint", "gappy.png", "inpainted.zarr", f"{_MISSING:.0%} of pixels lost", (285, 90)),
-    _Case("deblur", "blurred.png", "deblurred.zarr", "motion blur", (110, 340)),
+    _Case(
+        "inpaint",
+        "gappy.png",
+        "inpainted.zarr",
+        f"{_MISSING:.0%} of pixels lost",
+        (285, 90),
+        mask=_MASK,
+    ),
+    _Case("deblur", "blurred.png", "deblurred.zarr", "motion blur", (110, 340), _BLUR),
 )
 
 
@@ -77,15 +85,7 @@ class Demo(NamedTuple):
 def run_demo(
     folder: str | os.PathLike[str] = "crfdask-demo", *, progress: Progress | None = None
 ) -> Demo:
-    """Denoise, inpaint and deblur a photograph into Zarr stores, and draw the results.
-
-    Parameters
-    ----------
-    folder : path
-        Made if need be. Only what an earlier demo wrote there is ever replaced.
-    progress : Progress, optional
-        Receives the news.
-    """
+    """Restore a photograph in three ways. Only an earlier demo's files are ever replaced."""
     clean, folder, progress = _photograph(), Path(folder).expanduser(), progress or Progress()
     spoiled = _spoil(clean)
     jobs = tuple(_job(case, folder) for case in _CASES)
@@ -135,13 +135,11 @@ def _spoil(clean: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _job(case: _Case, folder: Path) -> Job:
-    has_mask = case.operation == "inpaint"
-    psf = _BLUR if case.operation == "deblur" else None
     return Job(
         input=str(folder / case.input),
         output=str(folder / case.output),
-        steps=(make_step(case.operation, psf=psf, has_mask=has_mask),),
-        mask=str(folder / _MASK) if has_mask else None,
+        steps=(make_step(case.operation, psf=case.psf, has_mask=bool(case.mask)),),
+        mask=case.mask and str(folder / case.mask),
         tile=_TILE,
         overwrite=True,
     )
@@ -180,7 +178,7 @@ def _is_free_or_our_store(job: Job) -> bool:
         return found is None
     same_input = name_of(found.record["input"]["path"]) == name_of(job.input)
     same_tile = found.record["tile"] == job.tile
-    return same_input and same_tile and found.record["settings"]["steps"] == to_plain(job.steps)
+    return same_input and same_tile and found.record["settings"]["steps"] == to_json(job.steps)
 
 
 def _digest(picture: Image.Image) -> str:

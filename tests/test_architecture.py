@@ -1,6 +1,7 @@
 """Imports run one way, and the lower layers keep to their jobs."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -11,12 +12,13 @@ PACKAGE = Path(crfdask.__file__).parent
 LAYERS = [
     {"__init__", "__main__", "cli"},
     {"api", "demo"},
-    {"layout", "pages"},
+    {"arrays", "reports"},
     {"jobs"},
     {"tiling"},
     {"formats"},
     {"solver"},
     {"kernels"},
+    {"grid", "options", "stored"},
     {"errors", "_version"},
 ]
 FILE_LIBRARIES = {"zarr", "tifffile", "rasterio", "imagecodecs", "PIL", "fsspec"}
@@ -56,3 +58,21 @@ def test_every_module_has_a_layer():
         path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
     }
     assert parts == set().union(*LAYERS)
+
+
+def test_no_modules_import_each_other():
+    def name(path):
+        return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+    paths = {name(path).removesuffix(".__init__"): path for path in PACKAGE.rglob("*.py")}
+    graph = {
+        module: {one if one in paths else one.rpartition(".")[0] for one in imports(path)}
+        for module, path in paths.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(paths)
+
+
+def test_each_class_name_has_one_meaning():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert sorted(names) == sorted(set(names))

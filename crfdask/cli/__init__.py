@@ -1,7 +1,5 @@
 """The command line: parse, call, print. Heavy imports wait until a command runs."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import importlib
@@ -44,8 +42,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         module, name = _COMMANDS[cmd_name]
-        command: click.Command = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-        return command
+        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -54,7 +51,7 @@ class _Commands(click.Group):
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt as interrupt:
-            resumable = ctx.invoked_subcommand in ("denoise", "inpaint", "deblur", "run")
+            resumable = _COMMANDS.get(str(ctx.invoked_subcommand), ("",))[0] in ("restore", "run")
             hint = " Run the same command again to continue." if resumable else ""
             with contextlib.suppress(OSError):  # After a hang-up there is no terminal.
                 click.echo(f"Interrupted.{hint}", err=True)

@@ -1,7 +1,5 @@
 """``demo``."""
 
-from __future__ import annotations
-
 import click
 
 
@@ -13,9 +11,9 @@ def command(folder: str) -> None:
     It spoils a photograph with noise, gaps and blur, restores each into a Zarr store in FOLDER
     (crfdask-demo by default), prints the PSNR, and writes a before/after picture.
     """
-    from crfdask.cli import display
+    from crfdask.cli import terminal
     from crfdask.demo import run_demo
 
-    with display.Display() as news:
+    with terminal.Terminal() as news:
         result = run_demo(folder, progress=news)
     click.echo("\n".join(result.lines()))

@@ -1,7 +1,5 @@
 """``export``."""
 
-from __future__ import annotations
-
 import click
 
 from crfdask.cli import options
@@ -17,13 +15,13 @@ def command(store: str, output: str, overwrite: bool | None, as_json: bool) -> N
 
     A georeferenced .tif is a Cloud Optimized GeoTIFF.
     """
-    from crfdask.cli import display
+    from crfdask.cli import terminal
     from crfdask.jobs.convert import export_store
 
     summary = export_store(store, output, overwrite=bool(overwrite))
-    with display.Display() as news:
+    with terminal.Terminal() as news:
         for warning in summary["warnings"]:
             news.warn(warning)
-        news.say(f"Wrote {summary['output']} in {display.duration(summary['seconds'])}.")
+        news.say(f"Wrote {summary['output']} in {terminal.duration(summary['seconds'])}.")
     if as_json:
-        display.print_json(summary)
+        terminal.print_json(summary)

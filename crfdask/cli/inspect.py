@@ -1,7 +1,5 @@
 """``inspect``."""
 
-from __future__ import annotations
-
 import shutil
 from typing import Any
 
@@ -22,12 +20,12 @@ def command(as_json: bool, **given: Any) -> None:
     It reads the headers and a bounded sample of IN, and times each preset on this machine. A file
     that cannot be restored is described too, with the reason.
     """
-    from crfdask.cli import display
-    from crfdask.pages.inspection import inspect_image, inspection_text
+    from crfdask.cli import terminal
+    from crfdask.reports.inspection import inspect_image, inspection_text
 
     found = inspect_image(**given)
     if as_json:
-        display.print_json(found)
+        terminal.print_json(found)
     else:
         click.echo(inspection_text(found, shutil.get_terminal_size((100, 24)).columns))
     if given["save_noise"] is not None:

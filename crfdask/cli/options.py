@@ -1,7 +1,5 @@
 """Options that several commands share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,7 +20,9 @@ def together(*decorators: Decorator[Any]) -> Decorator[Any]:
     return decorate
 
 
-def _sigma(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+def _sigma(
+    ctx: click.Context, parameter: click.Parameter, text: str | None
+) -> str | list[float] | None:
     if text is None or text == "auto":
         return text
     try:
@@ -33,7 +33,9 @@ def _sigma(ctx: click.Context, parameter: click.Parameter, text: str | None) -> 
         ) from None
 
 
-def _number_or_word(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+def _number_or_word(
+    ctx: click.Context, parameter: click.Parameter, text: str | None
+) -> int | str | None:
     return int(text) if text is not None and text.isdecimal() else text
 
 

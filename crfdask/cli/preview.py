@@ -1,7 +1,5 @@
 """``preview``."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click
@@ -22,8 +20,8 @@ def command(**given: Any) -> None:
     OUT.html is one page that needs no network. It has a before/after slider, what was removed,
     plots of the noise, and the denoise command for each choice. IN may have any size.
     """
-    from crfdask.cli import display
-    from crfdask.pages.preview import write_preview
+    from crfdask.cli import terminal
+    from crfdask.reports.preview import write_preview
 
-    with display.Display() as news:
+    with terminal.Terminal() as news:
         news.say(f"Wrote {write_preview(**given, progress=news)}. Open it in a browser.")

@@ -1,7 +1,5 @@
 """``denoise``, ``inpaint`` and ``deblur``."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click
@@ -86,22 +84,23 @@ def deblur(**given: Any) -> None:
 def _restore(
     operation: str, *, dry_run: bool, as_json: bool, report: str | None, **given: Any
 ) -> None:
-    from crfdask.cli import display
+    from crfdask.cli import terminal
     from crfdask.cli.report import check_report, write_report
+    from crfdask.jobs.cluster.spec import ClusterSpec
     from crfdask.jobs.plan import plan_job
     from crfdask.jobs.restore import restore_file
-    from crfdask.jobs.spec import ClusterSpec, Job, make_step
+    from crfdask.jobs.spec.job import Job, make_step
 
     given = {name: value for name, value in given.items() if value is not None}
     files = {name: given.pop(name) for name in _JOB_OPTIONS if name in given}
     cluster = ClusterSpec(**{name: given.pop(name) for name in _CLUSTER_OPTIONS if name in given})
     job = Job(steps=(make_step(operation, has_mask="mask" in files, **given),), **files)
     check_report(report, [job])
-    with display.Display() as news, display.json_even_if_failed(as_json):
+    with terminal.Terminal() as news, terminal.json_even_if_failed(as_json):
         summary = plan_job(job, cluster) if dry_run else restore_file(job, cluster, progress=news)
-        for line in (display.plan_lines if dry_run else display.summary_lines)(summary):
+        for line in (terminal.plan_lines if dry_run else terminal.summary_lines)(summary):
             news.say(line)
     if not dry_run:
         write_report(report, summary, job)
     if as_json:
-        display.print_json(summary)
+        terminal.print_json(summary)

@@ -1,7 +1,5 @@
 """``run``."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click
@@ -32,19 +30,19 @@ def command(file: str, dry_run: bool, as_json: bool, report: str | None, **given
 
     Paths in the file are relative to the file. --workers or --scheduler replaces its cluster.
     """
-    from crfdask.cli import display
+    from crfdask.cli import terminal
     from crfdask.cli.report import check_report, write_report
     from crfdask.jobs.batch import plan_pipeline, run_pipeline
-    from crfdask.jobs.pipeline import load_pipeline
+    from crfdask.jobs.spec.pipeline import load_pipeline
 
     cluster = {name: given.pop(name) for name in ("workers", "memory", "scheduler")}
     pipeline = load_pipeline(file, **given).on(**cluster)
     check_report(report, pipeline.jobs)
-    with display.Display() as news, display.json_even_if_failed(as_json):
+    with terminal.Terminal() as news, terminal.json_even_if_failed(as_json):
         summary = (plan_pipeline if dry_run else run_pipeline)(pipeline, progress=news)
-        for line in display.pipeline_lines(summary, dry_run):
+        for line in terminal.pipeline_lines(summary, dry_run):
             news.say(line)
     if not dry_run:
         write_report(report, summary["jobs"][0], pipeline.jobs[0])
     if as_json:
-        display.print_json(summary)
+        terminal.print_json(summary)

@@ -1,7 +1,5 @@
 """``status``."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,13 +23,13 @@ def command(output: str, verify: bool, as_json: bool) -> None:
 
     The exit status is 1 if the output is damaged.
     """
-    from crfdask.cli import display
-    from crfdask.jobs.status import job_status
+    from crfdask.cli import terminal
+    from crfdask.jobs.output.status import job_status
 
-    with display.Display() as news:
+    with terminal.Terminal() as news:
         status = job_status(output, verify=verify, progress=news)
     if as_json:
-        display.print_json(status)
+        terminal.print_json(status)
     else:
         click.echo("\n".join(_lines(status)))
     if status["state"] == "damaged" or status.get("faults"):
@@ -39,7 +37,7 @@ def command(output: str, verify: bool, as_json: bool) -> None:
 
 
 def _lines(status: dict[str, Any]) -> Iterator[str]:
-    from crfdask.cli.display import duration
+    from crfdask.cli.terminal import duration
 
     state, done, total = status["state"], status["tiles_done"], status["tiles_total"]
     tiles = f"{done:,} of {total:,} tiles ({done / total:.0%})" if total else "no tiles yet"

@@ -2,7 +2,7 @@
 
 from crfdask.formats.image import Image, open_image
 from crfdask.formats.metadata import Metadata
-from crfdask.formats.opening import open_source
+from crfdask.formats.read.opening import open_source
 from crfdask.formats.reader import DamagedInput
 from crfdask.formats.source import Source, Window
 

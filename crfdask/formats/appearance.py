@@ -1,7 +1,5 @@
 """From a file's stored samples to the picture that a viewer shows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Axis letters, and how a file's order of axes maps to (*lead, band, y, x)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crfdask.errors import InputError

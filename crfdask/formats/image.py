@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from crfdask.formats.axes import band_axis, canonical_items, file_items, from_canonical
 from crfdask.formats.metadata import Metadata
-from crfdask.formats.opening import open_source
+from crfdask.formats.read.opening import open_source
 from crfdask.formats.source import Source
 
 if TYPE_CHECKING:
@@ -71,6 +71,12 @@ def open_image(
     ------
     InputError
         If the file is missing, damaged or not an image.
+
+    Examples
+    --------
+    >>> np.save("stack.npy", np.zeros((5, 40, 60), np.uint16))
+    >>> crfdask.open_image("stack.npy", axes="ZYX").data.shape
+    (5, 40, 60)
     """
     source = open_source(path, series=series, axes=axes)
     mask_bands = max(source.reader.mask_bands, source.has_alpha)
@@ -103,7 +109,7 @@ class _Slices:
         return from_canonical(getattr(window, self.part)[(None,) * len(lead)], self.source.axes)
 
 
-def _lazy(source: Source, part: str, bands: int, dtype: np.dtype) -> Any:
+def _lazy(source: Source, part: str, bands: int, dtype: np.dtype) -> dask.array.Array:
     import dask.array
 
     *lead, _, height, width = source.shape

@@ -1,14 +1,11 @@
 """Local paths and URLs behind one small interface. A local path is never read as a pattern."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import functools
 import io
 import os
 import re
-import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +13,7 @@ from typing import IO, Any
 from urllib.parse import unquote, urlsplit, urlunsplit
 
 from crfdask.errors import InputError
+from crfdask.stored import Json
 
 _HEADER_BLOCK = 1 << 16
 _CACHED_BLOCKS = 8
@@ -108,7 +106,7 @@ def network_errors(path: str) -> Iterator[None]:
         raise OSError(number, redact(str(cause) or type(cause).__name__), redact(path)) from None
 
 
-def stat(path: str) -> dict[str, Any] | None:
+def stat(path: str) -> Json | None:
     """Return the size and modification mark of a file, or None if there is no such file."""
     try:
         if not is_remote(path):
@@ -236,12 +234,7 @@ def no_ranges(path: str) -> InputError:
 def write_bytes(path: str, data: bytes, scratch: str, *, sync: bool = False) -> None:
     """Write a file so that it is either complete or not there, whenever the process dies.
 
-    Parameters
-    ----------
-    scratch
-        A folder on the same disk, for the file while it is incomplete.
-    sync
-        Also wait until the disk has it.
+    `scratch` is a folder on the same disk. With `sync`, wait until the disk has the file.
     """
     if is_remote(path):
         system, inner = filesystem(path)
@@ -274,7 +267,24 @@ def remove(path: str) -> None:
             system.rm_file(inner)
 
 
-def remove_scratch(scratch: str) -> None:
-    """Remove what killed writers left in the scratch folder of `write_bytes`."""
-    if not is_remote(scratch):
-        shutil.rmtree(scratch, ignore_errors=True)
+def absolute(place: str | os.PathLike[str], base: Path | None = None) -> str:
+    """Return a place as a worker with another working folder must name it."""
+    text = os.fspath(place)
+    if base is not None and not is_remote(text):
+        text = str(base / Path(text).expanduser())
+    text = normalise(text)
+    if is_remote(text) or ".." not in Path(text).parts:
+        return text
+    return str(Path(text).parent.resolve() / Path(text).name)
+
+
+def contains(outer: str, inner: str) -> bool:
+    """Tell whether one place is another, or lies within it, by any link."""
+    if is_remote(outer) or is_remote(inner):
+        return f"{inner}/".startswith(f"{outer}/")
+    real = Path(os.path.realpath(inner))
+    for candidate in (real, *real.parents):
+        with contextlib.suppress(OSError):
+            if candidate.samefile(outer):
+                return True
+    return real.is_relative_to(os.path.realpath(outer))

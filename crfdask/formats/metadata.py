@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from crfdask._version import __version__
-from crfdask.errors import InputError
+from crfdask.stored import FORMAT_VERSION, Json, check_version
 
-FORMAT_VERSION = 1
 RECORD_KEY = "crfdask"
 
 # The names that OME-Zarr uses, with the symbols of OME-XML.
@@ -102,12 +101,12 @@ class Metadata:
     png_color: dict[str, str] = field(default_factory=dict)
     crs: str | None = None
     transform: list[float] | None = None
-    gcps: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    gcps: list[Json] = field(default_factory=list, repr=False)
     gcp_crs: str | None = None
     rpcs: dict[str, str] = field(default_factory=dict, repr=False)
-    coordinates: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    coordinates: dict[str, Json] = field(default_factory=dict, repr=False)
     tags: dict[str, str] = field(default_factory=dict)
-    history: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    history: list[Json] = field(default_factory=list, repr=False)
 
     @property
     def is_georeferenced(self) -> bool:
@@ -128,7 +127,7 @@ class Metadata:
         """Return a copy with some items changed."""
         return dataclasses.replace(self, **changes)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         """Return the items that are present, as strict JSON values."""
         items = {k: v for k, v in vars(self).items() if v is not None and v not in ([], {})}
         if self.icc:
@@ -136,7 +135,7 @@ class Metadata:
         return strict_json(items)
 
     @classmethod
-    def from_json(cls, items: dict[str, Any]) -> Metadata:
+    def from_json(cls, items: Json) -> Metadata:
         """Undo `to_json`."""
         known = {f.name: items[f.name] for f in dataclasses.fields(cls) if f.name in items}
         if "icc" in known:
@@ -159,7 +158,7 @@ def strict_json(value: Any) -> Any:
     return value
 
 
-def stamp(record: dict[str, Any], metadata: Metadata | None = None) -> dict[str, Any]:
+def stamp(record: Json, metadata: Metadata | None = None) -> Json:
     """Return what an output stores under `RECORD_KEY`."""
     stamped = {"format_version": FORMAT_VERSION, "version": __version__, "record": record}
     if metadata is not None:
@@ -179,16 +178,6 @@ def with_stamp(metadata: Metadata, stamped: Any, name: str) -> Metadata:
     if all(old and new and math.isclose(old, new, rel_tol=1e-6) for old, new in stated):
         native["spacing"] = metadata.spacing | kept.spacing
     return kept.replace(**native | {"history": [*kept.history, stamped.get("record", {})]})
-
-
-def check_version(stamped: dict[str, Any], name: str) -> None:
-    """Refuse what a later release wrote in a format that this one does not know."""
-    version = stamped["format_version"]
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(
-            f"{name} has crfdask format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade crfdask."
-        )
 
 
 def unit_name(text: str | None) -> str | None:

@@ -16,6 +16,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
+from crfdask.stored import Json
 
 Key = tuple[slice, ...]
 T = TypeVar("T")
@@ -86,15 +87,23 @@ class Reader:
         The number of bands that `read_mask` returns; 0 if the file has no mask.
     slow
         Whether a small window costs far more than its share of the whole.
+    is_bare_array
+        Whether the format says nothing of colour, so that only the axes can.
     files
         The files that the pixels and metadata come from.
     """
 
     mask_bands = 0
     slow = False
+    is_bare_array = False
 
     def __init__(
-        self, path: str, shape: tuple[int, ...], dtype: Any, blocks: tuple[int, ...], format: str
+        self,
+        path: str,
+        shape: tuple[int, ...],
+        dtype: np.typing.DTypeLike,
+        blocks: tuple[int, ...],
+        format: str,
     ) -> None:
         self.path = path
         self.shape = tuple(int(size) for size in shape)
@@ -122,7 +131,7 @@ class Reader:
             strip = slice(start, min(start + step, self.shape[axis]))
             yield self.read((*key[:axis], strip, *key[axis + 1 :]))
 
-    def fingerprint(self) -> dict[str, Any]:
+    def fingerprint(self) -> Json:
         """Return values that change when the file does."""
         found = location.stat(self.path) or {"size": 0}
         length = min(1 << 14, found["size"])

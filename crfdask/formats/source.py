@@ -13,8 +13,9 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance
 from crfdask.formats.axes import band_axis, canonical_items, file_items, lead_axes, to_canonical
-from crfdask.formats.metadata import Metadata, usable_nodata
+from crfdask.formats.metadata import Metadata
 from crfdask.formats.reader import Reader
+from crfdask.stored import Json
 
 _REFUSALS = {
     "classes": "is a map of classes, not of intensities, so averaging its values would invent "
@@ -140,23 +141,8 @@ class Source:
         """Return a copy with some attributes changed."""
         return dataclasses.replace(self, **changes)
 
-    def with_nodata(self, value: float) -> Source:
-        """Return the same pixels with `value` as their nodata value."""
-        nodata = usable_nodata(value, self.dtype)
-        if nodata is None:
-            raise InputError(f"No {self.dtype} pixel can be {value}. Give a value that one can be.")
-        return self.replace(metadata=self.metadata.replace(nodata=nodata))
-
     def read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> Window:
-        """Read a rectangle of one plane.
-
-        Raises
-        ------
-        DamagedInput
-            If that part of the file is corrupt.
-        OSError
-            If the disk or the network failed, so that another try may succeed.
-        """
+        """Read a rectangle of one plane. After an `OSError` another try may succeed."""
         *lead, bands, height, width = self._stored_shape
         if not all(0 <= index < size for index, size in zip(plane, lead, strict=True)):
             raise IndexError(f"plane {plane} is outside {tuple(lead)}")
@@ -188,15 +174,6 @@ class Source:
         ]
         return min(levels, key=lambda level: level.shape[-1], default=None)
 
-    def stage(self, folder: str) -> Source:
-        """Decode the file once into `folder`, and return the same image with fast windows.
-
-        Memory is bounded, and a finished copy in `folder` is used as it is.
-        """
-        from crfdask.formats.staging import stage
-
-        return self.replace(reader=stage(self.reader, self.stored_axes, location.normalise(folder)))
-
     def check_restorable(self) -> None:
         """Raise `InputError` if restoration has no meaning for this image."""
         content = {"b": "bilevel", "c": "complex"}.get(self.dtype.kind, self.content)
@@ -218,12 +195,12 @@ class Source:
             flat.append(np.mean(np.diff(codes, axis=1, prepend=-1) == 0))
         return 1 < len(colors) <= _MOST_CLASSES and bool(np.mean(flat) >= _FLAT_SHARE)
 
-    def fingerprint(self) -> dict[str, Any]:
+    def fingerprint(self) -> Json:
         """Return JSON values that change if the input does."""
         layout = {"shape": list(self.shape), "dtype": self.dtype.name, "axes": self.axes}
         return {**layout, "series": self.series, **self.reader.fingerprint()}
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         """Return what the file holds, as JSON values. Absent items are left out."""
         kept = self.metadata.to_json()
         bulky = ("icc", "png_color", "gcps", "gcp_crs", "rpcs", "coordinates", "band_tags")

@@ -36,9 +36,16 @@ def run(
         If the pipeline, or its only input, is not valid.
     RunError
         If an input failed, once all others are done. Its ``summary`` attribute has the summary.
+
+    Examples
+    --------
+    >>> np.save("in.npy", np.random.default_rng(0).normal(100, 10, (64, 64)))
+    >>> job = {"input": "in.npy", "output": "out.zarr", "steps": [{"operation": "denoise"}]}
+    >>> crfdask.run(job)["tiles_computed"]
+    1
     """
     # A scheduler imports this package to read a task, and must not wait for Numba and Zarr.
     from crfdask.jobs.batch import run_pipeline
-    from crfdask.jobs.pipeline import load_pipeline
+    from crfdask.jobs.spec.pipeline import load_pipeline
 
     return run_pipeline(load_pipeline(pipeline), client=client)

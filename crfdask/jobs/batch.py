@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 from crfdask.errors import InputError, RunError
 from crfdask.formats.location import name_of, redact
-from crfdask.jobs.cluster import Cluster, planned_size
-from crfdask.jobs.pipeline import Pipeline
+from crfdask.jobs.cluster.manager import Cluster, planned_size
 from crfdask.jobs.plan import plan_job
 from crfdask.jobs.progress import Labelled, Progress
 from crfdask.jobs.restore import Run
-from crfdask.jobs.spec import Job
+from crfdask.jobs.spec.job import Job
+from crfdask.jobs.spec.pipeline import Pipeline
 from crfdask.jobs.summary import COUNTS, Incomplete, Summary, add_up, name_job
 
 if TYPE_CHECKING:

@@ -1,34 +1,16 @@
 """All that can be found wrong with a job before anything is written."""
 
-from __future__ import annotations
-
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
-from crfdask.errors import InputError, RunError
-from crfdask.formats.export import check_export, filled_name
+from crfdask.errors import InputError
+from crfdask.formats.export.single_file import check_export, filled_name
 from crfdask.formats.location import redact, stat
-from crfdask.jobs.output import Found, Output
-from crfdask.jobs.reader import Reader
-from crfdask.jobs.record import Record, describe_job, differences
-from crfdask.jobs.retries import is_out_of_room, retried_briefly
-from crfdask.jobs.spec import Job
-
-
-@contextlib.contextmanager
-def unreachable_is_bad_input() -> Iterator[None]:
-    """Report a file that cannot be reached before a run starts as the user's to mend."""
-    try:
-        yield
-    except OSError as error:
-        if is_out_of_room(error):
-            raise RunError(
-                f"No room to write ({error.strerror}). Make some, and run again."
-            ) from None
-        raise InputError(
-            f"{redact(str(error)).rstrip('.')}. Check the path, and that you may use it."
-        ) from None
+from crfdask.jobs.job_input import JobInput
+from crfdask.jobs.output.destination import ExistingOutput, Output
+from crfdask.jobs.output.record import Record, describe_job, differences
+from crfdask.jobs.retries import retried_briefly, unreachable_is_bad_input
+from crfdask.jobs.spec.job import Job
 
 
 @dataclass(frozen=True)
@@ -36,24 +18,24 @@ class CheckedJob:
     """A job whose input is open and whose output may be written."""
 
     job: Job
-    reader: Reader
+    reader: JobInput
     output: Output
     record: Record
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, job: Job) -> CheckedJob:
+    def of(cls, job: Job) -> Self:
         """Open a job's files, reading only their headers."""
         output = Output(job.output)
         with unreachable_is_bad_input():
             reader = retried_briefly(
-                Reader.open, job.input, job.steps, mask=job.mask, series=job.series, axes=job.axes
+                JobInput.open, job.input, job.steps, mask=job.mask, series=job.series, axes=job.axes
             )
             output.check_place(reader.files)
             warnings = check_export(reader.source, job.output, zarr_format=job.zarr_format)
             return cls(job, reader, output, describe_job(job, reader), tuple(warnings))
 
-    def earlier_work(self) -> Found | None:
+    def earlier_work(self) -> ExistingOutput | None:
         """Return what an earlier run of this same job left. Refuse to replace anything else.
 
         ``overwrite`` still continues an unfinished run of the same job, so that a batch script
@@ -62,7 +44,7 @@ class CheckedJob:
         with unreachable_is_bad_input():
             store, file = self.output.find_store(), self.output.find_file()
             if store and store.finished and (self.output.is_file or self.output.needs_repair()):
-                store = Found(store.record, finished=False)
+                store = ExistingOutput(store.record, finished=False)
         if self.job.overwrite:
             return store if store and not store.finished and not self._changes(store) else None
         found = file or store
@@ -81,14 +63,14 @@ class CheckedJob:
         return found
 
     def _check_room_for_filled_mask(self) -> None:
-        fills = any(step.operation == "inpaint" for step in self.job.steps)
+        fills = any(step.fills for step in self.job.steps)
         if fills and self.output.is_file and stat(beside := filled_name(self.output.url)):
             raise InputError(
                 f"{redact(beside)} exists, where the record of filled pixels would go. "
                 "Choose another output, or pass --overwrite."
             )
 
-    def _changes(self, found: Found) -> list[str]:
+    def _changes(self, found: ExistingOutput) -> list[str]:
         if found.record is None:
             return ["its metadata is damaged"]
         return differences(found.record, self.record, self.job.tile)

@@ -1,22 +1,19 @@
 """Convert a finished store to a single file, outside any run."""
 
-from __future__ import annotations
-
 import os
 import time
-from typing import Any
 
 from crfdask.errors import InputError, RunError
-from crfdask.formats.export import export
-from crfdask.formats.location import redact
-from crfdask.jobs.checks import unreachable_is_bad_input
-from crfdask.jobs.output import Output
-from crfdask.jobs.places import absolute
+from crfdask.formats.export.single_file import export
+from crfdask.formats.location import absolute, redact
+from crfdask.jobs.output.destination import Output
+from crfdask.jobs.retries import unreachable_is_bad_input
+from crfdask.stored import Json
 
 
 def export_store(
     store: str | os.PathLike[str], output: str | os.PathLike[str], *, overwrite: bool = False
-) -> dict[str, Any]:
+) -> Json:
     """Write a store as a TIFF or a PNG, and return the paths, the time and the warnings."""
     started, store, output = time.monotonic(), absolute(store), absolute(output)
     with unreachable_is_bad_input():

@@ -1,7 +1,5 @@
 """Write every block of one level that is not yet safely written."""
 
-from __future__ import annotations
-
 import functools
 import time
 from collections import Counter
@@ -11,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from crfdask.errors import RunError
-from crfdask.jobs.cluster import Cluster
-from crfdask.jobs.dispatch import Lethal, in_runs, run_each
-from crfdask.jobs.lock import Lock
+from crfdask.jobs.cluster.dispatch import KilledWorkers, in_runs, run_each
+from crfdask.jobs.cluster.manager import Cluster
+from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.tasks import Outcome, Writer
 
@@ -77,7 +75,7 @@ def _unwritten(writer: Writer, cluster: Cluster, progress: Progress, tally: Tall
     faulty = 0
     with progress.bar("checking earlier work", 0, len(pages)) as advance:
         for _, audit in run_each(cluster, audit_page, pages):
-            if not isinstance(audit, Lethal):
+            if not isinstance(audit, KilledWorkers):
                 waiting[audit.sound] = False
                 tally.counts.update(audit.counts, tiles_resumed=len(audit.sound))
                 faulty += len(audit.damaged) + len(audit.missing)
@@ -96,6 +94,6 @@ def _outcomes(
     writer: Writer, cluster: Cluster, indices: Iterator[int], count: int
 ) -> Iterator[Outcome]:
     for run, result in run_each(cluster, writer, in_runs(indices, count, cluster)):
-        if isinstance(result, Lethal):
+        if isinstance(result, KilledWorkers):
             result = [Outcome(index, error=str(result)) for index in run]
         yield from result

@@ -1,32 +1,33 @@
 """What a run would take, found without a cluster and without writing anything."""
 
-from __future__ import annotations
-
 import math
 import shutil
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import threadpoolctl
 from dask.utils import format_bytes
 
 from crfdask.formats.location import is_remote, redact
-from crfdask.jobs.checks import CheckedJob, unreachable_is_bad_input
-from crfdask.jobs.cluster import Cluster, planned_size
-from crfdask.jobs.grid import PROCESS_BYTES, Capacity, Grid, choose_side, tile_bytes
-from crfdask.jobs.ledger import Ledger
+from crfdask.grid import TileGrid
+from crfdask.jobs.checks import CheckedJob
+from crfdask.jobs.cluster.calls import one_blas_thread
+from crfdask.jobs.cluster.manager import Cluster, planned_size
+from crfdask.jobs.cluster.spec import PROCESS_BYTES, Capacity, ClusterSpec
+from crfdask.jobs.job_input import JobInput
+from crfdask.jobs.output.ledger import Ledger
+from crfdask.jobs.output.record import job_id
 from crfdask.jobs.progress import Progress
-from crfdask.jobs.reader import Reader
-from crfdask.jobs.record import job_id
-from crfdask.jobs.spec import ClusterSpec, Job
+from crfdask.jobs.retries import unreachable_is_bad_input
+from crfdask.jobs.sizing import choose_side, tile_bytes
+from crfdask.jobs.spec.job import Job
 from crfdask.jobs.summary import name_job
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.request import Request
+from crfdask.stored import Json
 from crfdask.tiling.sampling import sample_rounds
 
-Plan = dict[str, Any]
+Plan = Json
 _TIMED_SIDE = 256
 _TIMING_SECONDS = 1.0
 _PYRAMID_FACTOR = 4 / 3
@@ -56,33 +57,19 @@ def plan_job(job: Job, cluster: ClusterSpec | None = None) -> Plan:
 
 
 def plan_image(
-    reader: Reader,
+    reader: JobInput,
     steps: Sequence[Request],
     cluster: ClusterSpec | None = None,
     *,
     tile: int | None = None,
     recipe: Recipe | None = None,
 ) -> Plan:
-    """Return the plan for an image, whatever its output. The time is measured on this machine.
-
-    Parameters
-    ----------
-    reader : Reader
-        The image.
-    steps : sequence of Request
-        What to do to it.
-    cluster : ClusterSpec, optional
-        Where it would run. An existing scheduler is asked for its workers.
-    tile : int, optional
-        The side of a tile, if it is fixed.
-    recipe : Recipe, optional
-        The survey of these steps on this image, if it is known already.
-    """
+    """Return the plan for an image, whatever its output. The time is measured on this machine."""
     workers, capacity = _size(cluster or ClusterSpec())
     with unreachable_is_bad_input(), reader.readable() as readable:
         source = readable.source
         recipe = recipe or readable.survey(steps)
-        grid = Grid(source.shape, choose_side(source, recipe, capacity, tile, workers))
+        grid = TileGrid(source.shape, choose_side(source, recipe, capacity, tile, workers))
         pace = _seconds_per_pixel(readable, recipe)
     *lead, _, height, width = source.shape
     overhead, size = (
@@ -119,10 +106,10 @@ def _size(spec: ClusterSpec) -> tuple[int, Capacity]:
         return max(cluster.slots, 1), cluster.capacity()
 
 
-def _seconds_per_pixel(reader: Reader, recipe: Recipe) -> float:
+def _seconds_per_pixel(reader: JobInput, recipe: Recipe) -> float:
     """Time the solver on windows of the image. Blank ones count, as they do in a run."""
     seconds, pixels, warm = 0.0, 0, False
-    with threadpoolctl.threadpool_limits(1):
+    with one_blas_thread():
         for window in reader.read_salvaging(next(sample_rounds(reader.source.shape))):
             piece = window.crop(*map(_middle, window.pixels.shape[1:]))
             # The first call that reaches the kernels loads or compiles them.

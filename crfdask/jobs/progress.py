@@ -1,9 +1,9 @@
 """How a run tells its user what is going on."""
 
-from __future__ import annotations
-
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+
+Bar = contextlib.AbstractContextManager[Callable[[int], None]]
 
 
 def duration(seconds: float) -> str:
@@ -23,10 +23,9 @@ class Progress:
     def warn(self, text: str) -> None:
         """Take a warning. The summary has it too."""
 
-    @contextlib.contextmanager
-    def bar(self, label: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
+    def bar(self, label: str, done: int, total: int) -> Bar:
         """Yield a function that takes the number of blocks just completed."""
-        yield lambda count: None
+        return contextlib.nullcontext(lambda count: None)
 
 
 class Labelled(Progress):
@@ -41,7 +40,5 @@ class Labelled(Progress):
     def warn(self, text: str) -> None:
         self._progress.warn(f"{self._label}: {text}")
 
-    @contextlib.contextmanager
-    def bar(self, label: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
-        with self._progress.bar(f"{self._label}: {label}", done, total) as advance:
-            yield advance
+    def bar(self, label: str, done: int, total: int) -> Bar:
+        return self._progress.bar(f"{self._label}: {label}", done, total)

@@ -10,23 +10,25 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from crfdask.errors import RunError
-from crfdask.formats.export import export
+from crfdask.formats.export.single_file import export
 from crfdask.formats.location import redact
-from crfdask.formats.store import Store
+from crfdask.formats.store.writer import Store
+from crfdask.grid import TileGrid
 from crfdask.jobs import tasks
-from crfdask.jobs.checks import CheckedJob, unreachable_is_bad_input
-from crfdask.jobs.cluster import Cluster
-from crfdask.jobs.dispatch import run_once
-from crfdask.jobs.grid import LEAST_USUAL_SIDE, Grid, choose_side
-from crfdask.jobs.ledger import Ledger
+from crfdask.jobs.checks import CheckedJob
+from crfdask.jobs.cluster.dispatch import run_once
+from crfdask.jobs.cluster.manager import Cluster
+from crfdask.jobs.cluster.spec import ClusterSpec
+from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.levels import Tally, write_level
-from crfdask.jobs.lock import Lock
-from crfdask.jobs.output import FAILURE_NOTE, STAGING
+from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING
+from crfdask.jobs.output.ledger import Ledger
+from crfdask.jobs.output.lock import Lock
+from crfdask.jobs.output.record import Record, job_id
 from crfdask.jobs.progress import Progress
-from crfdask.jobs.reader import Reader
-from crfdask.jobs.record import Record, job_id
-from crfdask.jobs.retries import is_out_of_room, retried
-from crfdask.jobs.spec import ClusterSpec, Job
+from crfdask.jobs.retries import is_out_of_room, retried, unreachable_is_bad_input
+from crfdask.jobs.sizing import LEAST_USUAL_SIDE, choose_side
+from crfdask.jobs.spec.job import Job
 from crfdask.jobs.summary import Incomplete, Summary, summarise
 from crfdask.solver.recipe import Recipe
 
@@ -47,25 +49,9 @@ def restore_file(
     client: Client | None = None,
     progress: Progress | None = None,
 ) -> Summary:
-    """Run a job, or continue it, and return its summary.
+    """Run a job, or continue it, on a cluster of its own or a lent ``client``.
 
-    Parameters
-    ----------
-    job : Job
-        What to restore.
-    cluster : ClusterSpec, optional
-        Where to run. The default is this machine, and for a small image this process.
-    client : distributed.Client, optional
-        A cluster to use instead. It is left open.
-    progress : Progress, optional
-        Receives news of the run.
-
-    Raises
-    ------
-    InputError
-        If the job cannot start. Nothing is written.
-    RunError
-        If it cannot finish. What is written is kept for the next run.
+    After an `InputError` nothing is written. After a `RunError`, all is kept for the next run.
     """
     progress = progress or Progress()
     with Cluster(cluster or ClusterSpec(), progress, client) as running:
@@ -144,7 +130,7 @@ class Run:
         job, reader = self._job, self._checked.reader
         shape = reader.source.shape
         limit = _TINY_JOB if self._cluster.spec.workers else _SMALL_JOB
-        most_tiles = len(Grid(shape, job.tile or LEAST_USUAL_SIDE))
+        most_tiles = len(TileGrid(shape, job.tile or LEAST_USUAL_SIDE))
         is_small = math.prod(shape) <= limit and (job.tile is None or most_tiles == 1)
         if self._alone:
             self._cluster.start(in_process=is_small, most_workers=most_tiles)
@@ -152,7 +138,7 @@ class Run:
             self._cluster.start()
         if not self._cluster.is_local:
             self._cluster.check_workers(
-                tasks.Sight.of(job, reader, self._output.store_url),
+                tasks.VisibilityCheck.of(job, reader, self._output.store_url),
                 "Keep the input and the output on a file system or a store that all workers share.",
             )
 
@@ -176,9 +162,9 @@ class Run:
         ledger = Ledger(store.url, job_id(store.record))
         retried(ledger.claim)
         self._output.confirm_created()
-        return tasks.Writer(reader, recipe, Grid(reader.source.shape, side), store, ledger)
+        return tasks.Writer(reader, recipe, TileGrid(reader.source.shape, side), store, ledger)
 
-    def _create_store(self, reader: Reader, recipe: Recipe, side: int) -> Store:
+    def _create_store(self, reader: JobInput, recipe: Recipe, side: int) -> Store:
         self._output.begin_afresh()
         return Store.create(
             self._output.store_url,
@@ -186,7 +172,7 @@ class Run:
             zarr_format=self._job.zarr_format,
             tile=side,
             record={**self._checked.record, "tile": side, "recipe": recipe.to_dict()},
-            with_filled=tasks.fills_pixels(recipe),
+            with_filled=recipe.fills,
         )
 
     def _reopen_store(self) -> Store:
@@ -223,7 +209,7 @@ class Run:
             )
 
     def _warn_of_unfilled(self, writer: tasks.Writer, pixels: dict[str, int]) -> None:
-        if tasks.fills_pixels(writer.recipe) and not any(pixels.values()):
+        if writer.recipe.fills and not any(pixels.values()):
             self._warn("No pixel was missing. Check --missing or --mask.")
         if pixels["pixels_left"] and writer.recipe.image.nodata is None and self._job.mask:
             self._warn(
@@ -263,7 +249,7 @@ class Run:
 
     def _already_finished(self, record: Record) -> Summary:
         tally = Tally()
-        tally.counts["tiles_resumed"] = len(Grid(tuple(record["shape"]), record["tile"]))
+        tally.counts["tiles_resumed"] = len(TileGrid(tuple(record["shape"]), record["tile"]))
         tally.counts.update({k: record.get(k, 0) for k in ("pixels_filled", "pixels_left")})
         return self._summary(record, "already finished", tally)
 

@@ -1,12 +1,14 @@
 """Try reads and writes again when they fail for a passing reason."""
 
-from __future__ import annotations
-
+import contextlib
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import tenacity
+
+from crfdask.errors import InputError, RunError
+from crfdask.formats.location import redact
 
 _Result = TypeVar("_Result")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -40,3 +42,18 @@ def _retrying(attempts: int) -> tenacity.Retrying:
         stop=tenacity.stop_after_attempt(attempts),
         reraise=True,
     )
+
+
+@contextlib.contextmanager
+def unreachable_is_bad_input() -> Iterator[None]:
+    """Report a file that cannot be reached before a run starts as the user's to mend."""
+    try:
+        yield
+    except OSError as error:
+        if is_out_of_room(error):
+            raise RunError(
+                f"No room to write ({error.strerror}). Make some, and run again."
+            ) from None
+        raise InputError(
+            f"{redact(str(error)).rstrip('.')}. Check the path, and that you may use it."
+        ) from None

@@ -1,18 +1,16 @@
 """The summary of a run: what ``--json`` prints and `crfdask.run` returns."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from crfdask.errors import RunError
 from crfdask.formats.location import redact
-from crfdask.jobs.grid import Grid
-from crfdask.jobs.record import Record
-from crfdask.jobs.spec import Job
+from crfdask.grid import TileGrid
+from crfdask.jobs.output.record import Record
+from crfdask.jobs.spec.job import Job
 from crfdask.solver.recipe import Recipe
+from crfdask.stored import Json
 
-Summary = dict[str, Any]
+Summary = Json
 COUNTS = (
     "tiles_total",
     "tiles_computed",
@@ -48,7 +46,7 @@ def summarise(job: Job, record: Record, status: str, counts: Mapping[str, int]) 
     """Return the summary of one job, without its times and warnings."""
     recipe = Recipe.from_dict(record["recipe"])
     numbers = {name: counts.get(name, 0) for name in COUNTS}
-    numbers["tiles_total"] = len(Grid(tuple(record["shape"]), record["tile"]))
+    numbers["tiles_total"] = len(TileGrid(tuple(record["shape"]), record["tile"]))
     numbers["tiles_skipped"] = numbers["tiles_resumed"] + numbers["tiles_empty"]
     return {
         **name_job(job),

@@ -6,21 +6,20 @@ import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from crfdask.errors import InputError, RunError
-from crfdask.formats import Source, open_source
-from crfdask.formats.layout import PRIVATE
+from crfdask.formats import open_source
 from crfdask.formats.location import redact
-from crfdask.formats.store import Store
-from crfdask.jobs.grid import Grid
-from crfdask.jobs.ledger import Ledger
-from crfdask.jobs.places import Folder
-from crfdask.jobs.reader import Reader, as_window, count_pixels, filled_mask
-from crfdask.jobs.record import digest
+from crfdask.formats.store.layout import PRIVATE
+from crfdask.formats.store.writer import Store
+from crfdask.grid import TileGrid
+from crfdask.jobs.job_input import JobInput, as_window, count_pixels, filled_mask
+from crfdask.jobs.output.folder import Folder
+from crfdask.jobs.output.ledger import Ledger
 from crfdask.jobs.retries import is_out_of_room, retried, retried_briefly
-from crfdask.jobs.spec import Job
+from crfdask.jobs.spec.job import Job
 from crfdask.solver.recipe import Recipe
+from crfdask.stored import Json
 from crfdask.tiling.overlap import restore_window
 
 
@@ -38,9 +37,9 @@ class Outcome:
 class Writer:
     """Writes the blocks of one level: restored tiles at level 0, and the pyramid above."""
 
-    reader: Reader
+    reader: JobInput
     recipe: Recipe
-    grid: Grid
+    grid: TileGrid
     store: Store
     ledger: Ledger
     level: int = 0
@@ -56,7 +55,7 @@ class Writer:
         """Name a block in words."""
         if self.level:
             return f"block {index} of pyramid level {self.level}"
-        return self.grid.describe(index)
+        return self.grid[index].describe()
 
     def __call__(self, indices: Sequence[int]) -> list[Outcome]:
         return [self._attempt(index) for index in indices]
@@ -74,19 +73,15 @@ class Writer:
         return Outcome(index, counts)
 
     def _restore(self, index: int) -> tuple[dict[str, int], dict[str, int]]:
-        plane, rows, columns = place = self.grid[index]
-        padded = self.grid.padded(place, self.recipe.halo)
-        top, left = padded.rows.start, padded.columns.start
+        plane, rows, columns = rectangle = self.grid[index]
+        padded = rectangle.padded(self.recipe.halo, self.grid.shape)
+        origin = padded.rows.start, padded.columns.start
         window, tile = self.reader.read(padded)
-        tile = restore_window(self.recipe, tile, (top, left), rows, columns)
-        core = window.crop(
-            slice(rows.start - top, rows.stop - top),
-            slice(columns.start - left, columns.stop - left),
-        )
-        window = as_window(tile, core, self.recipe.image.nodata)
+        tile = restore_window(self.recipe, tile, origin, rows, columns)
+        window = as_window(tile, window.crop(*rectangle.within(padded)), self.recipe.image.nodata)
         counts = {"solved": int(tile.solved)}
         filled = None
-        if fills_pixels(self.recipe):
+        if self.recipe.fills:
             counts |= count_pixels(tile)
             filled = filled_mask(tile)
         self._check_claim()
@@ -105,31 +100,26 @@ class Writer:
             )
 
 
-def fills_pixels(recipe: Recipe) -> bool:
-    """Tell whether a recipe invents pixels, which the output must then record."""
-    return any(step.name == "inpaint" for step in recipe.steps)
-
-
 @dataclass(frozen=True)
-class Sight:
+class VisibilityCheck:
     """Asks a worker whether it sees the files that the client sees."""
 
-    files: tuple[tuple[str, dict[str, Any], str], ...]
+    files: tuple[tuple[str, Json, Json], ...]
     store_url: str
 
     @classmethod
-    def of(cls, job: Job, reader: Reader, store_url: str) -> Sight:
+    def of(cls, job: Job, reader: JobInput, store_url: str) -> VisibilityCheck:
         """Note what the client sees."""
-        files = [(job.input, {"series": job.series, "axes": job.axes}, _identity(reader.source))]
+        files = [(job.input, {"series": job.series, "axes": job.axes}, reader.source.fingerprint())]
         if job.mask is not None:
-            files.append((job.mask, {}, _identity(open_source(job.mask))))
+            files.append((job.mask, {}, open_source(job.mask).fingerprint()))
         return cls(tuple(files), store_url)
 
     def __call__(self) -> str | None:
         """Say why this worker cannot take part, if it cannot."""
         for path, options, identity in self.files:
             try:
-                if _identity(retried_briefly(open_source, path, **options)) != identity:
+                if retried_briefly(open_source, path, **options).fingerprint() != identity:
                     return f"sees another file at {redact(path)}"
             except (InputError, OSError) as error:
                 return redact(f"cannot read the input {path} ({str(error).rstrip('.')})")
@@ -142,7 +132,3 @@ class Sight:
         if names := (Folder(self.store_url) / PRIVATE).names():
             return names
         raise FileNotFoundError(self.store_url)  # A shared disk may show it a moment later.
-
-
-def _identity(source: Source) -> str:
-    return digest(source.fingerprint())

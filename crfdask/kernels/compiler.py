@@ -1,7 +1,5 @@
 """Compile kernels once, and keep the machine code where every worker can find it."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib

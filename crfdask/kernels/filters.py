@@ -1,7 +1,5 @@
 """Filters on whole planes. Their rounding does not depend on where in a tile a pixel lies."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crfdask.kernels.compiler import entry_point

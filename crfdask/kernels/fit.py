@@ -4,9 +4,7 @@ With the centred patches as the rows of A, the covariance is AᵀA/k. When there
 than pixels the kernels factor the smaller AAᵀ instead; the two forms give the same update.
 """
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from crfdask.kernels.compiler import kernel
 from crfdask.kernels.linalg import (
@@ -18,7 +16,7 @@ from crfdask.kernels.linalg import (
     multiply,
     padded,
 )
-from crfdask.kernels.simd import Matrix, fma, load, maximum, splat, sqrt, store, transposed
+from crfdask.kernels.simd import Matrix, Vector, fma, load, maximum, splat, sqrt, store, transposed
 
 # Below this share of the trace, float32 cannot tell a ridge from rounding error.
 LEAST_RIDGE = 1e-6
@@ -94,7 +92,7 @@ def subtract_mean(patches: Matrix, count: int, pixels: int, buffers: Buffers, we
 
 
 @kernel
-def form_gram(settings: Settings, spread: Matrix, out: Matrix) -> tuple[int, Any]:
+def form_gram(settings: Settings, spread: Matrix, out: Matrix) -> tuple[int, Vector]:
     """Set the lower triangle of ``out`` to AᵀA or AAᵀ. Return its size and its trace."""
     pixels = settings.patch**2
     if settings.pixel_space:
@@ -109,7 +107,7 @@ def form_gram(settings: Settings, spread: Matrix, out: Matrix) -> tuple[int, Any
 
 
 @kernel
-def factor_gram(buffers: Buffers, size: int, ridge: Any) -> Any:
+def factor_gram(buffers: Buffers, size: int, ridge: Vector) -> Vector:
     """Factor and invert the Gram matrix plus a ridge. Return the group's effective rank."""
     gram, inverse = buffers.gram, buffers.inverse_factor
     for i in range(size):
@@ -123,7 +121,7 @@ def factor_gram(buffers: Buffers, size: int, ridge: Any) -> Any:
 
 
 @kernel
-def map_scale(energy: Any, rank: Any, shape: float) -> Any:
+def map_scale(energy: Vector, rank: Vector, shape: float) -> Vector:
     """Return the most probable v ~ Gamma(shape, shape), given a patch's Mahalanobis energy."""
     b = rank * 0.5 + (1.0 - shape)
     return (sqrt(fma(b, b, energy * (2.0 * shape))) - b) * (0.5 / shape)

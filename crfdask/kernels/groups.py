@@ -1,9 +1,5 @@
 """Fit, update and aggregate batches of matched groups."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from crfdask.kernels.compiler import entry_point, kernel
@@ -26,6 +22,7 @@ from crfdask.kernels.simd import (
     LANES,
     Arena,
     Matrix,
+    Vector,
     any_below_one,
     fma,
     load,
@@ -68,7 +65,7 @@ def centre_group(
 
 
 @kernel
-def weigh_patches(settings: Settings, buffers: Buffers, rank: Any) -> None:
+def weigh_patches(settings: Settings, buffers: Buffers, rank: Vector) -> None:
     """Trust a patch less the more noise its update lets through and the worse it matched."""
     weights = buffers.weights
     weight = rough_power(rank + 1.0, -settings.weight_power)
@@ -80,7 +77,7 @@ def weigh_patches(settings: Settings, buffers: Buffers, rank: Any) -> None:
 
 
 @kernel
-def _group_level(level: np.ndarray, group: np.ndarray, count: int, means: Matrix) -> Any:
+def _group_level(level: np.ndarray, group: np.ndarray, count: int, means: Matrix) -> Vector:
     if level.size == 0:
         return splat(1.0)
     for lane in range(LANES):
@@ -102,11 +99,11 @@ def restore_groups(
     estimate: np.ndarray,
     target: np.ndarray,
     level: np.ndarray,
-    total: np.ndarray,
-    weight_at_corner: np.ndarray,
+    sums: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """Add what each of ``count`` groups removes from the target, weighted, to ``total``.
+    """Add what each of ``count`` groups removes from the target, weighted, to the sums.
 
+    Those are the total at each pixel, and the weight at the flat index of each patch's corner.
     ``level`` is empty, or scales the noise variance of the patch at each flat index.
     """
     for batch in range(members.shape[0]):
@@ -124,21 +121,12 @@ def restore_groups(
         _undo_raised_ridge(settings, buffers.removed, wanted / ridge)
         weigh_patches(settings, buffers, rank)
         lanes = min(LANES, count - batch * LANES)
-        scatter_group(
-            buffers.removed,
-            buffers.weights,
-            group,
-            settings.keep,
-            lanes,
-            taper,
-            staging,
-            total,
-            weight_at_corner,
-        )
+        removed, weights = buffers.removed, buffers.weights
+        scatter_group(removed, weights, group, settings.keep, lanes, taper, staging, sums)
 
 
 @kernel
-def _undo_raised_ridge(settings: Settings, removed: Matrix, share: Any) -> None:
+def _undo_raised_ridge(settings: Settings, removed: Matrix, share: Vector) -> None:
     """Remove less where the ridge had to exceed the noise, such as round a very bright star."""
     if any_below_one(share):
         for i in range(settings.keep):

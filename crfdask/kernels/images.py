@@ -1,7 +1,5 @@
 """Passes over whole planes between the group kernels."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crfdask.kernels.compiler import entry_point

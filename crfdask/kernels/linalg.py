@@ -3,11 +3,10 @@
 Row and column counts are multiples of ``BLOCK``; callers pad with zeros.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
 
 from crfdask.kernels.compiler import kernel
@@ -16,6 +15,7 @@ from crfdask.kernels.simd import (
     INT64,
     VECTOR,
     Matrix,
+    Vector,
     call_llvm,
     element,
     fma,
@@ -37,7 +37,16 @@ FULL, LOWER_RESULT, LOWER_FACTOR, UPPER_FACTOR, UPPER_GRAM = map(np.int64, range
 
 
 def _block_product(subtract: bool) -> Any:
-    def emit(builder: Any, out: Any, a: Any, b: Any, i: Any, j: Any, start: Any, stop: Any) -> None:
+    def emit(
+        builder: ir.IRBuilder,
+        out: ir.Value,
+        a: ir.Value,
+        b: ir.Value,
+        i: ir.Value,
+        j: ir.Value,
+        start: ir.Value,
+        stop: ir.Value,
+    ) -> None:
         rows = [plus(builder, i, row) for row in range(BLOCK)]
         for first in range(0, BLOCK, _REGISTER_COLUMNS):
             columns = [plus(builder, j, first + column) for column in range(_REGISTER_COLUMNS)]
@@ -103,7 +112,7 @@ def _solve_panel(rows: Matrix, start: int, stop: int, factor: Matrix, j: int) ->
 
 
 @kernel
-def cholesky(matrix: Matrix, size: int, least_pivot: Any) -> None:
+def cholesky(matrix: Matrix, size: int, least_pivot: Vector) -> None:
     """Replace the lower triangle by its factor L, with reciprocals on the diagonal."""
     for j in range(0, size, BLOCK):
         for i in range(j, size, BLOCK):
@@ -149,7 +158,7 @@ def solve_row(factor: Matrix, size: int, values: Matrix, row: int) -> None:
 
 
 @kernel
-def dot_rows(a: Matrix, b: Matrix, row: int, start: int, stop: int) -> Any:
+def dot_rows(a: Matrix, b: Matrix, row: int, start: int, stop: int) -> Vector:
     """Return the dot product of one row of ``a`` and of ``b``, over whole blocks."""
     s0 = s1 = s2 = s3 = splat(0.0)
     for j in range(start, stop, BLOCK):

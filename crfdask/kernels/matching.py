@@ -5,12 +5,10 @@ window. Keys are unique, so ties break the same way in every tile, and sorting n
 the smallest ones. A patch that holds a NaN has a key above every finite one.
 """
 
-from __future__ import annotations
-
 import functools
-from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
 
 from crfdask.kernels.compiler import entry_point
@@ -39,7 +37,15 @@ _BLOCK = 16
 
 @instruction(types.void)
 def _run_of_keys(
-    builder: Any, area: Any, patch: Any, centre: Any, y: Any, x: Any, ranks: Any, keys: Any, at: Any
+    builder: ir.IRBuilder,
+    area: ir.Value,
+    patch: ir.Value,
+    centre: ir.Value,
+    y: ir.Value,
+    x: ir.Value,
+    ranks: ir.Value,
+    keys: ir.Value,
+    at: ir.Value,
 ) -> None:
     """Write the keys of the eight candidates from (y, x) rightwards to ``keys[at:]``."""
     sums = [cgutils.alloca_once_value(builder, VECTOR(None)) for _ in range(RUN)]
@@ -47,7 +53,7 @@ def _run_of_keys(
         own = element(builder, area, builder.add(centre, rows.index), centre)
         other = element(builder, area, builder.add(y, rows.index), x)
 
-        def compare(first: Any, count: int) -> None:
+        def compare(first: ir.Value, count: int) -> None:
             for column in range(count):
                 pixel = builder.load(builder.gep(own, [plus(builder, first, column)]))
                 for i, total in enumerate(sums):
@@ -70,21 +76,25 @@ def _run_of_keys(
         builder.store(builder.or_(bits, rank), _key(builder, keys, at, i), align=4)
 
 
-def _key(builder: Any, keys: Any, start: Any, index: int) -> Any:
+def _key(builder: ir.IRBuilder, keys: ir.Value, start: ir.Value, index: int) -> ir.Value:
     vectors = builder.bitcast(keys, INT_VECTOR.as_pointer())
     return builder.gep(vectors, [plus(builder, start, index)])
 
 
-def _load_block(builder: Any, keys: Any, start: Any) -> list[Any]:
+def _load_block(builder: ir.IRBuilder, keys: ir.Value, start: ir.Value) -> list[ir.Value]:
     return [builder.load(_key(builder, keys, start, i), align=4) for i in range(_BLOCK)]
 
 
-def _store_block(builder: Any, block: list[Any], keys: Any, start: Any) -> None:
+def _store_block(
+    builder: ir.IRBuilder, block: list[ir.Value], keys: ir.Value, start: ir.Value
+) -> None:
     for i, vector in enumerate(block):
         builder.store(vector, _key(builder, keys, start, i), align=4)
 
 
-def _order(builder: Any, block: list[Any], pairs: list[tuple[int, int]]) -> list[Any]:
+def _order(
+    builder: ir.IRBuilder, block: list[ir.Value], pairs: list[tuple[int, int]]
+) -> list[ir.Value]:
     for i, j in pairs:
         block[i], block[j] = (call_llvm(builder, op, block[i], block[j]) for op in ("smin", "smax"))
     return block
@@ -109,10 +119,10 @@ _BITONIC_PAIRS = [(i, i + gap) for gap in (8, 4, 2, 1) for i in range(_BLOCK) if
 
 
 @instruction(types.void)
-def _insert_block(builder: Any, fresh: Any, best: Any, blocks: Any) -> None:
+def _insert_block(builder: ir.IRBuilder, fresh: ir.Value, best: ir.Value, blocks: ir.Value) -> None:
     """Merge sixteen keys into the sorted blocks of ``best``, dropping the sixteen largest."""
 
-    def pick(operation: str, carried: list[Any], held: list[Any]) -> list[Any]:
+    def pick(operation: str, carried: list[ir.Value], held: list[ir.Value]) -> list[ir.Value]:
         chosen = [
             call_llvm(builder, operation, a, b) for a, b in zip(carried, held[::-1], strict=True)
         ]

@@ -4,10 +4,6 @@ A patch is named by the flat index of its first pixel. Rows move in runs of eigh
 images and matrices need seven spare elements after the last one in use.
 """
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
 from numba.core import types
@@ -31,14 +27,14 @@ RUN = 8
 _RUN_VECTOR = ir.VectorType(FLOAT, RUN)
 
 
-def _run_at(builder: Any, array: Any, index: Any) -> Any:
+def _run_at(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
     return builder.bitcast(builder.gep(array, [index]), _RUN_VECTOR.as_pointer())
 
 
-def _transpose_runs(builder: Any, rows: list[Any]) -> list[Any]:
+def _transpose_runs(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
     """Emit the transpose of each 8x8 block that eight vectors hold side by side."""
 
-    def mix(first: Any, second: Any, pattern: list[int]) -> Any:
+    def mix(first: ir.Value, second: ir.Value, pattern: list[int]) -> ir.Value:
         order = [
             start + index % RUN + LANES * (index // RUN)
             for start in range(0, LANES, RUN)
@@ -56,7 +52,13 @@ def _transpose_runs(builder: Any, rows: list[Any]) -> list[Any]:
 
 @instruction(types.void)
 def _run_to_lanes(
-    builder: Any, image: Any, corners: Any, shift: Any, out: Any, row: Any, column: Any
+    builder: ir.IRBuilder,
+    image: ir.Value,
+    corners: ir.Value,
+    shift: ir.Value,
+    out: ir.Value,
+    row: ir.Value,
+    column: ir.Value,
 ) -> None:
     shifted = builder.gep(image, [shift])
     runs = []
@@ -71,7 +73,13 @@ def _run_to_lanes(
 
 @instruction(types.void)
 def _lanes_to_run(
-    builder: Any, matrix: Any, row: Any, column: Any, out: Any, start: Any, lane_step: Any
+    builder: ir.IRBuilder,
+    matrix: ir.Value,
+    row: ir.Value,
+    column: ir.Value,
+    out: ir.Value,
+    start: ir.Value,
+    lane_step: ir.Value,
 ) -> None:
     vectors = [
         builder.load(element(builder, matrix, row, plus(builder, column, i)), align=4)
@@ -86,7 +94,14 @@ def _lanes_to_run(
 
 @instruction(types.void)
 def _add_run(
-    builder: Any, out: Any, to: Any, source: Any, start: Any, taper: Any, at: Any, weight: Any
+    builder: ir.IRBuilder,
+    out: ir.Value,
+    to: ir.Value,
+    source: ir.Value,
+    start: ir.Value,
+    taper: ir.Value,
+    at: ir.Value,
+    weight: ir.Value,
 ) -> None:
     values = builder.load(_run_at(builder, source, start), align=4)
     weights = builder.load(_run_at(builder, taper, at), align=4)
@@ -125,13 +140,13 @@ def scatter_group(
     lanes: int,
     taper: np.ndarray,
     staging: np.ndarray,
-    total: np.ndarray,
-    weight_at_corner: np.ndarray,
+    sums: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """Add weighted patches to ``total``, one group after another.
+    """Add weighted patches to the sums, one group after another.
 
     A fixed order of additions, whatever the batch, keeps the sums reproducible.
     """
+    total, weight_at_corner = sums
     patch, taper_pitch = taper.shape
     pitch = total.shape[1]
     lane_step, member_step = staging.shape[1] * staging.shape[2], staging.shape[2]

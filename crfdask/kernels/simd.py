@@ -3,8 +3,6 @@
 LLVM lowers the vectors to AVX-512, AVX2, SSE or NEON, whichever Numba targets.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,6 +31,8 @@ class _VectorType(types.Type):
 
 
 vector_type = _VectorType()
+Vector = Any
+"""In a kernel, a float32 for each lane. Python has no such value."""
 
 
 @register_model(_VectorType)
@@ -103,7 +103,9 @@ def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def element(builder: Any, matrix: Any, row: Any, column: Any, kind: Any = VECTOR) -> Any:
+def element(
+    builder: ir.IRBuilder, matrix: ir.Value, row: ir.Value, column: ir.Value, kind: ir.Type = VECTOR
+) -> ir.Value:
     """Emit the address of a matrix element."""
     address, row_step, column_step = cgutils.unpack_tuple(builder, matrix, 3)
     offset = builder.add(builder.mul(row, row_step), builder.mul(column, column_step))
@@ -111,12 +113,12 @@ def element(builder: Any, matrix: Any, row: Any, column: Any, kind: Any = VECTOR
     return builder.bitcast(builder.gep(start, [offset]), kind.as_pointer())
 
 
-def plus(builder: Any, index: Any, constant: int) -> Any:
+def plus(builder: ir.IRBuilder, index: ir.Value, constant: int) -> ir.Value:
     """Emit ``index + constant``."""
     return builder.add(index, INT64(constant))
 
 
-def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
+def call_llvm(builder: ir.IRBuilder, name: str, *operands: ir.Value) -> ir.Value:
     """Emit a call of an element-wise LLVM intrinsic."""
     kind = operands[0].type
     suffix = f"v{kind.count}{'f32' if kind.element == FLOAT else 'i32'}"
@@ -125,18 +127,18 @@ def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
     return builder.call(function, operands)
 
 
-def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+def shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: list[int]) -> ir.Value:
     """Emit a selection of elements from two vectors laid end to end."""
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(order))(order))
 
 
-def broadcast(builder: Any, scalar: Any, width: int = LANES) -> Any:
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int = LANES) -> ir.Value:
     """Emit a vector with one value in every lane."""
     single = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, INT32(0))
     return shuffle(builder, single, single, [0] * width)
 
 
-def _as_vector(builder: Any, value: Any) -> Any:
+def _as_vector(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     if value.type == VECTOR:
         return value
     if isinstance(value.type, ir.IntType):
@@ -184,31 +186,42 @@ _define_operator((operator.truediv,), "fdiv")
 
 
 @instruction(vector_type)
-def load(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
+def load(builder: ir.IRBuilder, matrix: ir.Value, row: ir.Value, column: ir.Value) -> ir.Value:
     """Read ``matrix[row, column]``."""
     return builder.load(element(builder, matrix, row, column), align=4)
 
 
 @instruction(types.void)
-def store(builder: Any, matrix: Any, row: Any, column: Any, value: Any) -> None:
+def store(
+    builder: ir.IRBuilder, matrix: ir.Value, row: ir.Value, column: ir.Value, value: ir.Value
+) -> None:
     """Write ``matrix[row, column]``."""
     builder.store(_as_vector(builder, value), element(builder, matrix, row, column), align=4)
 
 
 @instruction(types.float32)
-def load_lane(builder: Any, matrix: Any, row: Any, column: Any, lane: Any) -> Any:
+def load_lane(
+    builder: ir.IRBuilder, matrix: ir.Value, row: ir.Value, column: ir.Value, lane: ir.Value
+) -> ir.Value:
     """Read one lane of ``matrix[row, column]``."""
     return builder.load(builder.gep(element(builder, matrix, row, column, FLOAT), [lane]))
 
 
 @instruction(types.void)
-def store_lane(builder: Any, matrix: Any, row: Any, column: Any, lane: Any, value: Any) -> None:
+def store_lane(
+    builder: ir.IRBuilder,
+    matrix: ir.Value,
+    row: ir.Value,
+    column: ir.Value,
+    lane: ir.Value,
+    value: ir.Value,
+) -> None:
     """Write a float32 to one lane of ``matrix[row, column]``."""
     builder.store(value, builder.gep(element(builder, matrix, row, column, FLOAT), [lane]))
 
 
 @instruction(types.boolean)
-def any_below_one(builder: Any, vector: Any) -> Any:
+def any_below_one(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     """Tell whether some lane is less than 1."""
     below = builder.fcmp_ordered("<", vector, broadcast(builder, FLOAT(1)))
     return builder.icmp_unsigned(
@@ -223,7 +236,7 @@ def transposed(matrix: Matrix) -> Matrix:
 
 
 @kernel
-def rough_power(base: Any, exponent: float) -> Any:
+def rough_power(base: Vector, exponent: float) -> Vector:
     """Return ``base ** exponent`` for positive bases, to about 1 % per unit of the exponent."""
     # A float's bits are a piecewise linear log2; a parabola corrects each piece.
     log = _bits_as_number(base) * 2.0**-23 - 127.0

@@ -4,10 +4,6 @@ With D the diagonal of variances, a patch's update removes D(vC + D)⁻¹r from 
 patches share D, so each needs a factorisation of its own.
 """
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from crfdask.kernels.compiler import entry_point, kernel
@@ -31,11 +27,11 @@ from crfdask.kernels.linalg import (
     solve_row,
 )
 from crfdask.kernels.patches import gather_group, scatter_group
-from crfdask.kernels.simd import LANES, fma, load, maximum, splat, store, transposed
+from crfdask.kernels.simd import LANES, Vector, fma, load, maximum, splat, store, transposed
 
 
 @kernel
-def _measure_energies(settings: Settings, buffers: Buffers, size: int, ridge: Any) -> None:
+def _measure_energies(settings: Settings, buffers: Buffers, size: int, ridge: Vector) -> None:
     """Record each patch's Mahalanobis energy under the group's covariance plus the ridge."""
     factor, whitened = buffers.inverse_factor, buffers.removed
     if settings.pixel_space:
@@ -50,7 +46,9 @@ def _measure_energies(settings: Settings, buffers: Buffers, size: int, ridge: An
 
 
 @kernel
-def _solve_for_pixels(settings: Settings, buffers: Buffers, i: int, scale: Any, least: Any) -> None:
+def _solve_for_pixels(
+    settings: Settings, buffers: Buffers, i: int, scale: Vector, least: Vector
+) -> None:
     pixels, system, variances = settings.patch**2, buffers.coefficients, buffers.spare
     size, spread = padded(pixels), buffers.spread
     for row in range(size):
@@ -69,7 +67,7 @@ def _solve_for_pixels(settings: Settings, buffers: Buffers, i: int, scale: Any, 
 
 @kernel
 def _solve_for_members(
-    settings: Settings, buffers: Buffers, i: int, scale: Any, least: Any
+    settings: Settings, buffers: Buffers, i: int, scale: Vector, least: Vector
 ) -> None:
     pixels, size = settings.patch**2, padded(settings.group)
     spread, variances, weighted = buffers.spread, buffers.spare, buffers.weighted
@@ -110,8 +108,7 @@ def restore_uneven_groups(
     estimate: np.ndarray,
     target: np.ndarray,
     variance: np.ndarray,
-    total: np.ndarray,
-    weight_at_corner: np.ndarray,
+    sums: tuple[np.ndarray, np.ndarray],
 ) -> None:
     """Do as `restore_groups`, with a plane of variances. The target is not the estimate."""
     for batch in range(members.shape[0]):
@@ -135,14 +132,5 @@ def restore_uneven_groups(
                 _solve_for_members(settings, buffers, i, scale, least)
         weigh_patches(settings, buffers, rank)
         lanes = min(LANES, count - batch * LANES)
-        scatter_group(
-            buffers.removed,
-            buffers.weights,
-            group,
-            settings.keep,
-            lanes,
-            taper,
-            staging,
-            total,
-            weight_at_corner,
-        )
+        removed, weights = buffers.removed, buffers.weights
+        scatter_group(removed, weights, group, settings.keep, lanes, taper, staging, sums)

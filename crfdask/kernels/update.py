@@ -4,10 +4,6 @@ The Gaussian filter is P = C(C + sI)⁻¹, and the update removes E = R(I − P)
 covariance v·C it removes E(I + (v − 1)P)⁻¹, which is taken to first order in P about P = ½.
 """
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from crfdask.kernels.compiler import kernel
@@ -21,11 +17,11 @@ from crfdask.kernels.linalg import (
     multiply,
     padded,
 )
-from crfdask.kernels.simd import Matrix, fma, load, maximum, splat, store, transposed
+from crfdask.kernels.simd import Matrix, Vector, fma, load, maximum, splat, store, transposed
 
 
 @kernel
-def _scaled_inverse(buffers: Buffers, size: int, ridge: Any) -> None:
+def _scaled_inverse(buffers: Buffers, size: int, ridge: Vector) -> None:
     """Overwrite the Gram matrix with ridge · (Gram + ridge)⁻¹."""
     out, factor = buffers.gram, buffers.inverse_factor
     multiply(out, factor, factor, size, size, size, UPPER_GRAM)
@@ -47,14 +43,14 @@ def _solve_coefficients(
 
 
 @kernel
-def _scale_step(settings: Settings, energy: Any, rank: Any) -> Any:
+def _scale_step(settings: Settings, energy: Vector, rank: Vector) -> Vector:
     scale = map_scale(energy, rank, settings.gamma_shape)
     return (scale - 1.0) * 2.0 / (scale + 1.0)
 
 
 @kernel
 def update_in_pixel_space(
-    settings: Settings, buffers: Buffers, residual: Matrix, ridge: Any, rank: Any
+    settings: Settings, buffers: Buffers, residual: Matrix, ridge: Vector, rank: Vector
 ) -> None:
     """Update with the factor of AᵀA."""
     pixels, rows = padded(settings.patch**2), padded(settings.keep)
@@ -79,7 +75,7 @@ def update_in_pixel_space(
 
 @kernel
 def update_in_group_space(
-    settings: Settings, buffers: Buffers, residual: Matrix, ridge: Any, rank: Any
+    settings: Settings, buffers: Buffers, residual: Matrix, ridge: Vector, rank: Vector
 ) -> None:
     """Update with the factor of AAᵀ: each patch becomes a combination W of the group's patches."""
     pixels, rows, size = padded(settings.patch**2), padded(settings.keep), padded(settings.group)

@@ -1,7 +1,5 @@
 """The change of basis between an image's bands and the planes that the solver restores."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,8 +7,8 @@ import numpy as np
 
 from crfdask.kernels.images import mix_planes
 from crfdask.solver.noise.model import OPPONENT, root_mean_square
-from crfdask.solver.plain import as_tuples, stored
 from crfdask.solver.tile import ImageKind, Tile, row_blocks
+from crfdask.stored import as_tuples, stored
 
 # Sums of squares must fit in float32. Anything larger is a sentinel, not a measurement.
 _LARGEST = 1e12
@@ -21,7 +19,7 @@ _DETAIL_STEP = 3  # Pixels this far apart differ much as the pixels of a patch d
 _WORTH_LEAVING_OPPONENT = 1.5
 
 
-@stored
+@stored("Basis")
 @dataclass(frozen=True)
 class Basis:
     """Planes = rotation · (bands − offset) / scale. One basis serves the whole image.

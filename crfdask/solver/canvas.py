@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crfdask.grid import Rectangle, with_halo
 from crfdask.solver.stage import Stage
 
 _GRID_SHIFT = 2  # Moving the reference grid at each stage evens out the coverage.
@@ -34,23 +35,14 @@ class Region:
 
     def widened(self, margin: int, shape: Sequence[int]) -> Region:
         """Return the region with a larger core, as far as a tile of this shape allows."""
-        rows, columns = (
-            slice(max(part.start - margin, 0), min(part.stop + margin, size))
-            for part, size in zip(self.core, shape[-2:], strict=True)
-        )
+        rows, columns = map(with_halo, self.core, (margin, margin), shape[-2:])
         return Region(self.origin, (rows, columns))
 
     def within(self, outer: Region) -> Region:
         """Return the same core, in a tile that was cropped to the core of ``outer``."""
         top, left = outer.core[0].start, outer.core[1].start
-        rows, columns = self.core
-        return Region(
-            (self.origin[0] + top, self.origin[1] + left),
-            (
-                slice(rows.start - top, rows.stop - top),
-                slice(columns.start - left, columns.stop - left),
-            ),
-        )
+        core = Rectangle((), *self.core).within(Rectangle((), *outer.core))
+        return Region((self.origin[0] + top, self.origin[1] + left), core)
 
 
 class Canvas:

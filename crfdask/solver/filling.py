@@ -1,7 +1,5 @@
 """Smooth stand-ins for unknown pixels, so that patches beside them can be formed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crfdask.kernels.images import grow_known, relax_unknown

@@ -1,59 +1,39 @@
 """A chain of operations, settled once for a whole image and then applied to each tile."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Self
 
 import numpy as np
 
-from crfdask.errors import InputError
 from crfdask.solver.canvas import Region
-from crfdask.solver.deblurring import Deblurring
-from crfdask.solver.denoising import Denoising
-from crfdask.solver.inpainting import Inpainting
-from crfdask.solver.noise import NoiseModel, resolve_noise
-from crfdask.solver.plain import from_plain, stored, to_plain
-from crfdask.solver.request import Request
+from crfdask.solver.noise import resolve_noise
+from crfdask.solver.operations import OPERATIONS
+from crfdask.solver.request import Request, Restorer
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
+from crfdask.stored import FORMAT_VERSION, Json, check_version, from_json, stored, to_json
 
-FORMAT_VERSION = 1
-_OPERATIONS: dict[str, Any] = {"denoise": Denoising, "inpaint": Inpainting, "deblur": Deblurring}
 # An image thinner than this is mirrored out to it, so that it holds enough patches.
 _LEAST_SIDE = 24
 
 
-class Operation(Protocol):
-    """Denoising, inpainting or deblurring, ready to run on tiles."""
-
-    @property
-    def noise(self) -> NoiseModel: ...
-    @property
-    def exact_halo(self) -> int: ...
-    @property
-    def default_halo(self) -> int: ...
-    def bytes_per_pixel(self, kind: ImageKind) -> int: ...
-    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile: ...
-
-
-@stored
+@stored("Step", restorers="operations")
 @dataclass(frozen=True)
 class Step:
-    """One request: an operation on all bands together, or one operation for each band."""
+    """One request: a restorer for all bands together, or one for each band."""
 
     name: str
-    operations: tuple[Operation, ...]
+    restorers: tuple[Restorer, ...]
     halo: int
 
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         """Return the restored core of a tile."""
-        if len(self.operations) == 1:
-            return self.operations[0].restore(tile, nodata, region, threads)
+        if len(self.restorers) == 1:
+            return self.restorers[0].restore(tile, nodata, region, threads)
         parts = [
-            operation.restore(_one_band(tile, band), nodata, region, threads)
-            for band, operation in enumerate(self.operations)
+            restorer.restore(tile.band(band), nodata, region, threads)
+            for band, restorer in enumerate(self.restorers)
         ]
         flags = None
         if any(part.flags is not None for part in parts):
@@ -63,7 +43,7 @@ class Step:
         return Tile(pixels, flags, any(part.solved for part in parts))
 
 
-@stored
+@stored("Recipe")
 @dataclass(frozen=True)
 class Recipe:
     """All that a tile needs to know about the job and about the rest of the image."""
@@ -80,37 +60,42 @@ class Recipe:
     def bytes_per_pixel(self) -> int:
         """The peak memory of `restore`, per pixel of a tile with its halo, copies included."""
         working = max(
-            operation.bytes_per_pixel(
-                dataclasses.replace(self.image, bands=self.image.bands // len(step.operations))
+            restorer.bytes_per_pixel(
+                dataclasses.replace(self.image, bands=self.image.bands // len(step.restorers))
             )
             for step in self.steps
-            for operation in step.operations
+            for restorer in step.restorers
         )
         return working + self.image.bands * (4 * np.dtype(self.image.dtype).itemsize + 2)
+
+    @property
+    def fills(self) -> bool:
+        """Whether it invents pixels, which the output must then record."""
+        return any(OPERATIONS[step.name].fills for step in self.steps)
+
+    @property
+    def any_tiling_agrees(self) -> bool:
+        """Whether tiles of any size give the same bits."""
+        pairs = [(step.halo, restorer) for step in self.steps for restorer in step.restorers]
+        return all(one.any_tiling_agrees and halo >= one.exact_halo for halo, one in pairs)
 
     def describe(self) -> list[str]:
         """Say in words what was measured: the noise, and the share of missing pixels."""
         lines = []
         for step in self.steps:
-            for band, operation in enumerate(step.operations, 1):
-                label = step.name if len(step.operations) == 1 else f"{step.name}, band {band}"
-                if hasattr(operation, "describe"):
-                    lines.append(f"{label}: {operation.describe()}")
-                if step.name != "inpaint" or operation.noise.sigma:
-                    lines.append(f"{label}: {operation.noise.describe()}")
+            for band, restorer in enumerate(step.restorers, 1):
+                label = step.name if len(step.restorers) == 1 else f"{step.name}, band {band}"
+                lines += [f"{label}: {line}" for line in restorer.describe()]
         return lines
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """Return the recipe as JSON values."""
-        return {"format_version": FORMAT_VERSION, "recipe": to_plain(self)}
+        return {"format_version": FORMAT_VERSION, "recipe": to_json(self)}
 
     @classmethod
-    def from_dict(cls, values: dict[str, Any]) -> Recipe:
+    def from_dict(cls, values: Json) -> Self:
         """Undo `to_dict`."""
-        if values.get("format_version") != FORMAT_VERSION:
-            raise InputError("These settings were stored by a newer crfdask. Upgrade to use them.")
-        recipe: Recipe = from_plain(values["recipe"])
-        return recipe
+        return from_json(values["recipe"], check_version(values, "The recipe"))
 
     def restore(self, tile: Tile, region: Region | None = None, threads: int = 1) -> Tile:
         """Run the steps on a tile with its halo, and return its core. The default is all of it."""
@@ -126,62 +111,36 @@ class Recipe:
         return dataclasses.replace(tile, solved=solved)
 
 
-def needs_sample(requests: Sequence[Request], image: ImageKind) -> bool:
-    """Tell whether `prepare` has to see pixels."""
-    return any(_OPERATIONS[r.operation].needs_sample(r, image) for r in requests)
-
-
-def check_requests(requests: Sequence[Request], image: ImageKind, shape: Sequence[int]) -> None:
-    """Raise an error if the requests cannot suit an image of this kind and shape."""
-    for request in requests:
-        if request.sigma is not None:
-            resolve_noise(request.sigma, image.bands)
-        if request.psf is not None and any(np.greater(np.shape(request.psf), shape[-2:])):
-            rows, columns = np.shape(request.psf)
-            raise InputError(
-                f"psf ({rows}×{columns}) is larger than the image ({shape[-2]}×{shape[-1]}). "
-                "Crop it to its bright part, and check that the two are not swapped."
-            )
-
-
 def prepare(requests: Sequence[Request], image: ImageKind, sample: Sequence[Tile]) -> Recipe:
     """Measure what the requests leave open on a sample of the image."""
     steps: list[Step] = []
     for index, request in enumerate(requests):
         steps.append(_prepare_step(request, image, sample))
-        if needs_sample(requests[index + 1 :], image):
+        if any(later.sampling(image) for later in requests[index + 1 :]):
             so_far = Recipe(image, (steps[-1],))
             sample = [_measured_only(so_far.restore(tile)) for tile in sample]
     return Recipe(image, tuple(steps))
 
 
 def _prepare_step(request: Request, image: ImageKind, sample: Sequence[Tile]) -> Step:
-    make = _OPERATIONS[request.operation].prepare
     if request.independent_channels and image.bands > 1:
         single = dataclasses.replace(image, bands=1, is_rgb=False)
-        operations = tuple(
-            make(_for_band(request, image, band), single, [_one_band(t, band) for t in sample])
+        restorers = tuple(
+            _for_band(request, image, band).prepare(single, [tile.band(band) for tile in sample])
             for band in range(image.bands)
         )
     else:
-        operations = (make(request, image, sample),)
+        restorers = (request.prepare(image, sample),)
     if isinstance(request.halo, int):
-        return Step(request.operation, operations, request.halo)
-    halo = max(op.exact_halo if request.halo else op.default_halo for op in operations)
-    return Step(request.operation, operations, halo)
+        return Step(request.operation, restorers, request.halo)
+    halo = max(op.exact_halo if request.halo else op.default_halo for op in restorers)
+    return Step(request.operation, restorers, halo)
 
 
 def _for_band(request: Request, image: ImageKind, band: int) -> Request:
     if request.sigma is None:
         return request
     return dataclasses.replace(request, sigma=resolve_noise(request.sigma, image.bands).band(band))
-
-
-def _one_band(tile: Tile, band: int) -> Tile:
-    flags = tile.flags
-    if flags is not None and len(flags) > 1:
-        flags = flags[band : band + 1]
-    return Tile(tile.pixels[band : band + 1], flags)
 
 
 def _measured_only(tile: Tile) -> Tile:

@@ -1,107 +1,158 @@
-"""What a user asks of the solver, checked before any work."""
+"""What every operation provides: a request with its options, and the restorer made from it."""
 
-from __future__ import annotations
-
-import math
+import abc
+import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.solver.noise import NoiseModel
-from crfdask.solver.plain import stored
-from crfdask.solver.psf import checked_psf
+from crfdask.options import (
+    FLAG,
+    NUMBER,
+    NUMBERS,
+    PATH,
+    WHOLE,
+    ValueType,
+    check_choice,
+    non_negative,
+    one_of,
+    whole_number,
+)
+from crfdask.solver.canvas import Region
+from crfdask.solver.noise import NoiseModel, resolve_noise
+from crfdask.solver.presets import Schedule
 from crfdask.solver.stage import Stage
+from crfdask.solver.tile import ImageKind, Tile
 
-OPERATIONS = ("denoise", "inpaint", "deblur")
 PRESETS = ("fast", "balanced", "best", "paper")
 PRIORS = ("gaussian", "gsm")
-DEFAULT_MAX_GAP = 64
+_SIGMA = ValueType(
+    "a number", lambda v: NUMBER.accepts(v) or isinstance(v, NoiseModel | np.ndarray)
+)
 
 
-@stored
+class Sampling(enum.IntEnum):
+    """How much of an image a request must see."""
+
+    NONE = 0
+    FIXED = 1
+    """Windows that can be named before any is read. The halo does not depend on them."""
+    SEARCHED = 2
+    """As many windows as it takes to find some that are not blank."""
+
+
+class Restorer(Protocol):
+    """An operation with all that was measured on the whole image, ready to run on tiles."""
+
+    any_tiling_agrees: ClassVar[bool]
+    """Whether tiles of any size give the same bits, given the exact halo."""
+
+    @property
+    def schedule(self) -> Schedule: ...
+    @property
+    def noise(self) -> NoiseModel: ...
+    @property
+    def exact_halo(self) -> int: ...
+    @property
+    def default_halo(self) -> int: ...
+
+    def bytes_per_pixel(self, kind: ImageKind) -> int:
+        """Return the peak working memory of `restore`, per pixel of a tile with its halo."""
+
+    def describe(self) -> list[str]:
+        """Say in words what was measured."""
+
+    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
+        """Return the restored core of a tile."""
+
+
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """One operation and its options. The functions in `crfdask.api` document them.
+class Request(abc.ABC):
+    """An operation and its options, checked before any work. `crfdask.api` documents them."""
 
-    Attributes
-    ----------
-    missing_value : float or "nodata", optional
-        For `inpaint`: pixels with this value (which may be NaN), or the image's nodata, are
-        missing, besides those that a tile flags.
-    """
+    operation: ClassVar[str]
+    change_caption: ClassVar[str]
+    """What the difference between input and result shows."""
+    fills: ClassVar[bool] = False
+    """Whether it invents pixels, which the output must then record."""
+    keys: ClassVar[dict[str, ValueType]] = {
+        "sigma": _SIGMA | NUMBERS | one_of("auto"),
+        "noise": PATH,
+        "strength": NUMBER,
+        "preset": one_of(*PRESETS),
+        "prior": one_of(*PRIORS),
+        "halo": WHOLE | one_of("exact"),
+        "independent_channels": FLAG,
+    }
+    """The keys of its step in a pipeline file. A subclass lists those that it adds."""
 
-    operation: str
-    sigma: Any = None
-    preset: Any = "balanced"
+    sigma: float | Sequence[float] | NoiseModel | None = None
+    preset: str | Sequence[Stage] = "balanced"
     prior: str | None = None
     halo: int | str | None = None
     strength: float = 1.0
     independent_channels: bool = False
-    psf: Any = None
-    missing_value: float | str | None = None
-    max_gap: int = DEFAULT_MAX_GAP
 
     def __post_init__(self) -> None:
-        _check_choice("operation", self.operation, OPERATIONS)
         if self.prior is not None:
-            _check_choice("prior", self.prior, PRIORS)
+            check_choice("prior", self.prior, PRIORS)
         if self.halo is not None and not (isinstance(self.halo, str) and self.halo == "exact"):
             self._set("halo", whole_number("halo", self.halo, 0, ' or "exact"'))
         if not isinstance(self.independent_channels, bool | np.bool_):
             raise InputError("independent_channels must be True or False.")
         self._set("sigma", _checked_sigma(self.sigma))
         self._set("preset", _checked_preset(self.preset))
-        self._set("strength", _non_negative("strength", self.strength))
-        self._set("max_gap", whole_number("max_gap", self.max_gap, 1))
-        if self.operation == "deblur":
-            self._set("psf", checked_psf(self.psf))
-        if not (self.missing_value in (None, "nodata") or isinstance(self.missing_value, Real)):
-            raise InputError(
-                f'missing must be a number, nan or "nodata", not {self.missing_value!r}.'
-            )
+        self._set("strength", non_negative("strength", self.strength))
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
+    @classmethod
+    def from_keys(cls, keys: dict[str, Any], has_mask: bool) -> Self:
+        """Make a request from the keys of a step, once the files that they name are read."""
+        is_auto = isinstance(keys.get("sigma"), str) and keys["sigma"] == "auto"
+        return cls(**{key: keys[key] for key in keys if not (is_auto and key == "sigma")})
 
-def whole_number(name: str, value: Any, least: int, alternative: str = "") -> int:
-    """Return an argument as an int, or raise an error that names it."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(
-            f"{name} must be a whole number of at least {least}{alternative}, not {value!r}."
-        )
-    return int(value)
+    @property
+    def gap_marker(self) -> float | str | None:
+        """The value of the pixels that it fills besides those that a tile flags, or "nodata"."""
+        return None
+
+    def check(self, kind: ImageKind, shape: Sequence[int]) -> None:
+        """Raise an error if the options cannot suit an image of this kind and shape."""
+        if self.sigma is not None:
+            resolve_noise(self.sigma, kind.bands)
+
+    def sampling(self, kind: ImageKind) -> Sampling:
+        """Tell how much `prepare` has to see."""
+        return Sampling.SEARCHED
+
+    @abc.abstractmethod
+    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Restorer:
+        """Settle everything that must be the same in every tile."""
+
+    def own_settings(self) -> list[tuple[str, str]]:
+        """Label and describe the options that only this operation has."""
+        return []
 
 
-def _check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
-
-
-def _non_negative(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number of at least 0, not {value!r}.")
-    return float(value)
-
-
-def _checked_sigma(sigma: Any) -> Any:
+def _checked_sigma(sigma: object) -> float | tuple[float, ...] | NoiseModel | None:
     if sigma is None or isinstance(sigma, NoiseModel):
         return sigma
     if isinstance(sigma, np.ndarray):
         sigma = sigma.tolist()
     if isinstance(sigma, list | tuple) and sigma:
-        values = tuple(_non_negative("sigma", value) for value in sigma)
+        values = tuple(non_negative("sigma", value) for value in sigma)
         return values if len(values) > 1 else values[0]
-    return _non_negative("sigma", sigma)
+    return non_negative("sigma", sigma)
 
 
-def _checked_preset(preset: Any) -> str | tuple[Stage, ...]:
+def _checked_preset(preset: object) -> str | tuple[Stage, ...]:
     if not isinstance(preset, list | tuple):
-        _check_choice("preset", preset, PRESETS)
+        check_choice("preset", preset, PRESETS)
         return str(preset)
     if not preset or not all(isinstance(stage, Stage) for stage in preset):
         raise InputError("preset must be a preset's name, or a sequence of crfdask.Stage.")

@@ -1,20 +1,18 @@
 """One stage of the solver, as plain data."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 from crfdask.errors import InputError
-from crfdask.solver.plain import stored
+from crfdask.stored import stored
 
 _KEPT = ("keep", "keep_in_chroma")
 _WHOLE_RANGES = {"group": (2, 256), "patch": (2, 24), "stride": (1, 24), "window": (8, 64)}
 
 
-@stored
+@stored("Stage")
 @dataclass(frozen=True, kw_only=True)
 class Stage:
     """One round of matching, fitting, updating and aggregating.
@@ -71,6 +69,11 @@ class Stage:
     self_weight : float
         With ``gap_variance``: the weight of a patch in its own prior. Below 1, a patch is less
         able to confirm its own earlier guess.
+
+    Examples
+    --------
+    >>> crfdask.denoise(np.eye(32), 0.1, preset=[crfdask.Stage(group=16, variance=4)]).shape
+    (32, 32)
     """
 
     group: int

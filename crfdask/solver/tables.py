@@ -5,8 +5,6 @@ A row with ``repeat`` stands for that many stages, whose variance falls geometri
 ``last_variance`` and which match at every second stage.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from pathlib import Path

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crfdask.solver.plain import stored
+from crfdask.stored import stored
 
 # Bits of `Tile.flags`.
 NODATA = 1  # Outside the data: never signal, and left as it is.
@@ -14,7 +14,7 @@ MISSING = 2  # Unknown, and to be filled.
 FILLED = 4  # Invented by `inpaint`.
 
 
-@stored
+@stored("ImageKind")
 @dataclass(frozen=True)
 class ImageKind:
     """What the solver must know about a whole image."""
@@ -59,6 +59,13 @@ class Tile:
         """Return a view of a part."""
         flags = None if self.flags is None else self.flags[:, rows, columns]
         return Tile(self.pixels[:, rows, columns], flags, self.solved)
+
+    def band(self, index: int) -> Tile:
+        """Return a view of one band."""
+        flags = self.flags
+        if flags is not None and len(flags) > 1:
+            flags = flags[index : index + 1]
+        return Tile(self.pixels[index : index + 1], flags)
 
     def flagged(self, bits: int) -> np.ndarray:
         """Return a read-only mask, shaped like the pixels, of those with any of these bits."""

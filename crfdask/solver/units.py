@@ -1,29 +1,23 @@
 """The grey level: the unit in which the schedules for inpainting and deblurring are written."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from crfdask.solver.bands import Basis, choose_basis
 from crfdask.solver.canvas import Canvas
-from crfdask.solver.noise import (
-    NoiseModel,
-    noise_for,
-    relative_variance,
-    varies_with_intensity,
-)
-from crfdask.solver.plain import stored
+from crfdask.solver.noise import NoiseModel, noise_for, relative_variance, varies_with_intensity
 from crfdask.solver.request import Request
 from crfdask.solver.tile import ImageKind, Tile
+from crfdask.stored import stored
 
 # The middle 99 % of an ordinary 8-bit photograph spans about this many levels.
 _USUAL_SPAN = 210
 
 
-@stored
+@stored("Units")
 @dataclass(frozen=True)
 class Units:
     """A basis in which the image spans about 0..255 and all bands are equally noisy.
@@ -39,7 +33,7 @@ class Units:
     sigma: float
 
     @classmethod
-    def measure(cls, request: Request, kind: ImageKind, sample: Sequence[Tile]) -> Units:
+    def measure(cls, request: Request, kind: ImageKind, sample: Sequence[Tile]) -> Self:
         """Measure the contrast and, unless the request gives it, the noise."""
         noise = noise_for(request.sigma, kind, sample)
         scale = grey_levels(sample, kind)

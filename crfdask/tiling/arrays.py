@@ -1,52 +1,52 @@
 """Restore NumPy and Dask arrays that are laid out as (..., band, row, column)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
-from crfdask.solver.recipe import Recipe, check_requests, needs_sample, prepare
-from crfdask.solver.request import Request
+from crfdask.grid import Rectangle
+from crfdask.solver.recipe import Recipe, prepare
+from crfdask.solver.request import Request, Sampling
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.tiling.overlap import map_tiles, merge_thin
-from crfdask.tiling.sampling import Place, Reader, sample_rounds, survey
+from crfdask.tiling.sampling import ReadWindows, sample_rounds, survey
 
+Pixels = np.ndarray | da.Array
 _TILE_BYTES = 600 * 2**20
 
 
-def array_reader(pixels: Any, flags: Any = None) -> Reader:
+def array_reader(pixels: Pixels, flags: Pixels | None = None) -> ReadWindows:
     """Return a reader of sample windows from NumPy or Dask arrays."""
 
-    def read(places: Sequence[Place]) -> list[Tile]:
-        (windows,) = dask.compute(_cut(pixels, flags, places))
+    def read(rectangles: Sequence[Rectangle]) -> list[Tile]:
+        (windows,) = dask.compute(_cut(pixels, flags, rectangles))
         return [Tile(*window) for window in windows]
 
     return read
 
 
-def _cut(pixels: Any, flags: Any, places: Sequence[Place]) -> list[tuple[Any, Any]]:
-    indices = [(*place.plane, slice(None), place.rows, place.columns) for place in places]
+def _cut(pixels: Pixels, flags: Pixels | None, rectangles: Sequence[Rectangle]) -> list[tuple]:
+    indices: list[tuple] = [
+        (*rectangle.plane, slice(None), rectangle.rows, rectangle.columns)
+        for rectangle in rectangles
+    ]
     return [(pixels[index], None if flags is None else flags[index]) for index in indices]
 
 
 def restore_lazily(
-    request: Request, image: ImageKind, pixels: da.Array, flags: Any, tile: int | None
+    request: Request, image: ImageKind, pixels: da.Array, flags: Pixels | None, tile: int | None
 ) -> da.Array:
     """Return the restored image as a Dask array."""
-    if request.operation == "denoise" and request.sigma is not None:
-        check_requests([request], image, pixels.shape)
+    if request.sampling(image) == Sampling.FIXED:
+        request.check(image, pixels.shape)
         recipe = task = prepare([request], image, [])
-        if needs_sample([request], image):
-            windows = _cut(pixels, flags, next(sample_rounds(pixels.shape)))
-            task = dask.delayed(_prepare_later, pure=True)(
-                _opaque(request), _opaque(image), windows
-            )
+        windows = _cut(pixels, flags, next(sample_rounds(pixels.shape)))
+        task = dask.delayed(_prepare_later, pure=True)(_opaque(request), _opaque(image), windows)
     else:
         recipe = task = survey([request], image, pixels.shape, array_reader(pixels, flags))
     if tile is None:
@@ -81,21 +81,26 @@ def restore_now(
     return out
 
 
-def _opaque(value: Any) -> Any:
+def _opaque(value: object) -> Delayed:
     """Keep Dask from taking a dataclass apart."""
     return dask.delayed(value, pure=True, traverse=False)
 
 
-def _prepare_later(request: Request, image: ImageKind, windows: list[tuple[Any, Any]]) -> Recipe:
+def _prepare_later(request: Request, image: ImageKind, windows: list[tuple]) -> Recipe:
     return prepare([request], image, [Tile(*window) for window in windows])
 
 
 def _map(
-    recipe: Any, halo: int, pixels: Any, flags: Any, chunks: list[tuple[int, ...]], threads: int
+    recipe: Recipe | Delayed,
+    halo: int,
+    pixels: Pixels,
+    flags: Pixels | None,
+    chunks: list[tuple[int, ...]],
+    threads: int,
 ) -> da.Array:
     layout = (*[1] * (pixels.ndim - 3), -1, *(merge_thin(sizes, halo) for sizes in chunks))
 
-    def chunked(array: Any) -> da.Array:
+    def chunked(array: Pixels) -> da.Array:
         if isinstance(array, da.Array):
             return array.rechunk(layout)
         return da.from_array(array, layout, name=False)

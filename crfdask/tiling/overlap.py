@@ -1,24 +1,17 @@
 """Apply a recipe to overlapping tiles. Arrays are laid out as (..., band, row, column)."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.tile import Tile
 
 Chunks = tuple[int, ...]
-
-
-def with_halo(span: slice, halo: int, size: int) -> slice:
-    """Return a tile's rows or columns with their halo, as far as the image has them."""
-    return slice(max(span.start - halo, 0), min(span.stop + halo, size))
 
 
 def merge_thin(chunks: Sequence[int], halo: int) -> Chunks:
@@ -34,7 +27,7 @@ def merge_thin(chunks: Sequence[int], halo: int) -> Chunks:
 
 
 def map_tiles(
-    recipe: Any,
+    recipe: Recipe | Delayed,
     halo: int,
     pixels: da.Array,
     flags: da.Array | None = None,
@@ -45,20 +38,8 @@ def map_tiles(
 ) -> da.Array:
     """Restore each chunk with its halo. Each block of the result is a `Tile`.
 
-    Parameters
-    ----------
-    recipe : Recipe or Delayed
-        What to do to each tile.
-    halo : int
-        The recipe's halo.
-    pixels, flags : dask.array.Array
-        With one plane and all bands in each chunk, and no chunk thinner than the halo.
-    origin : tuple of int
-        Where the arrays begin in the whole image.
-    core : tuple of slice, optional
-        The part of the arrays whose result is wanted.
-    threads : int
-        Threads for each tile.
+    A chunk has one plane and all bands, and is no thinner than the halo. The arrays begin at
+    `origin` in the whole image, and only their `core` is wanted.
     """
     rows, columns = pixels.chunks[-2:]
     depth = dict.fromkeys(range(pixels.ndim), 0)
@@ -112,20 +93,10 @@ def _restore_block(
 def restore_window(
     recipe: Recipe, window: Tile, origin: tuple[int, int], rows: slice, columns: slice
 ) -> Tile:
-    """Restore one tile of a file, on the worker that read it.
+    """Restore the tile at `rows` and `columns`, from a window that begins at `origin`.
 
-    The scheduler then sees one task for each tile, and no halo crosses the network.
-
-    Parameters
-    ----------
-    recipe : Recipe
-        What to do.
-    window : Tile
-        The tile with its halo, as `with_halo` gives it.
-    origin : tuple of int
-        The image row and column of the window's first pixel.
-    rows, columns : slice
-        The tile, in image coordinates.
+    This runs on the worker that read the window, so the scheduler sees one task for each tile, and
+    no halo crosses the network.
     """
     chunks: list[Chunks] = []
     core, block = [], [0]

@@ -1,16 +1,14 @@
 """A bounded sample of an image. It depends on the image alone, never on its tiles or chunks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.solver.recipe import Recipe, check_requests, needs_sample, prepare
-from crfdask.solver.request import Request
+from crfdask.grid import Rectangle
+from crfdask.solver.recipe import Recipe, prepare
+from crfdask.solver.request import Request, Sampling
 from crfdask.solver.tile import ImageKind, Tile, holds_value
 
 _SIDE = 256
@@ -21,39 +19,33 @@ _MOST_ROUNDS = 8
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
 
-class Place(NamedTuple):
-    """A window of one plane of an image laid out as (..., band, row, column)."""
-
-    plane: tuple[int, ...]
-    rows: slice
-    columns: slice
+ReadWindows = Callable[[Sequence[Rectangle]], Sequence[Tile]]
 
 
-Reader = Callable[[Sequence[Place]], Sequence[Tile]]
-
-
-def sample_rounds(shape: Sequence[int]) -> Iterator[list[Place]]:
+def sample_rounds(shape: Sequence[int]) -> Iterator[list[Rectangle]]:
     """Yield lists of windows, each spread over the image. A small image is its own sample."""
     *lead, bands, height, width = shape
     side = max(min(_SIDE, math.isqrt(_MOST_VALUES // (_WINDOWS * bands))), 32)
     planes = math.prod(lead)
     if planes * height * width <= _WINDOWS * side**2 and planes <= 16 * _WINDOWS:
-        yield [Place(plane, slice(0, height), slice(0, width)) for plane in np.ndindex(*lead)]
+        yield [Rectangle(plane, slice(0, height), slice(0, width)) for plane in np.ndindex(*lead)]
         return
     # Thin or small planes give more windows, to reach the same area.
     count = min(_WINDOWS * side**2 // (min(side, height) * min(side, width)), 16 * _WINDOWS)
     cells = np.array([-(-height // side), -(-width // side), planes], float)
     seen: set[tuple[int, ...]] = set()
     for first in range(0, _MOST_ROUNDS * count, count):
-        places = []
+        rectangles = []
         for index in range(first, first + count):
             row, column, plane = cell = tuple(map(int, (0.5 + index * _STEPS) % 1 * cells))
             if cell not in seen:
                 seen.add(cell)
                 where = tuple(map(int, np.unravel_index(plane, lead))) if lead else ()
-                places.append(Place(where, _span(row, side, height), _span(column, side, width)))
-        if places:
-            yield places
+                rectangles.append(
+                    Rectangle(where, _span(row, side, height), _span(column, side, width))
+                )
+        if rectangles:
+            yield rectangles
 
 
 def _span(cell: int, side: int, size: int) -> slice:
@@ -61,12 +53,12 @@ def _span(cell: int, side: int, size: int) -> slice:
     return slice(start, min(start + side, size))
 
 
-def draw_sample(shape: Sequence[int], image: ImageKind, read: Reader) -> list[Tile]:
+def draw_sample(shape: Sequence[int], image: ImageKind, read: ReadWindows) -> list[Tile]:
     """Read windows until enough of them show something other than nodata or a blank."""
     telling: list[Tile] = []
     first: list[Tile] = []
-    for places in sample_rounds(shape):
-        tiles = read(places)
+    for rectangles in sample_rounds(shape):
+        tiles = read(rectangles)
         first = first or list(tiles)
         telling += [tile for tile in tiles if _varies(tile, image)]
         if 2 * len(telling) >= len(first):
@@ -81,26 +73,27 @@ def _varies(tile: Tile, image: ImageKind) -> bool:
 
 
 def survey(
-    requests: Sequence[Request], image: ImageKind, shape: Sequence[int], read: Reader
+    requests: Sequence[Request], image: ImageKind, shape: Sequence[int], read: ReadWindows
 ) -> Recipe:
     """Check the requests against an image, sample it if need be, and return the recipe."""
-    check_requests(requests, image, shape)
-    if not needs_sample(requests, image):
+    for request in requests:
+        request.check(image, shape)
+    needed = max(request.sampling(image) for request in requests)
+    if needed == Sampling.NONE:
         return prepare(requests, image, [])
-    if all(r.operation == "denoise" and r.sigma is not None for r in requests):
-        # One round, because the lazy API must name its windows before it reads them.
+    if needed == Sampling.FIXED:
         return prepare(requests, image, read(next(sample_rounds(shape))))
     sample = draw_sample(shape, image, read)
-    if requests[0].operation == "inpaint":
+    if requests[0].fills:
         sample += _something_observed(requests[0], image, shape, read, sample)
     return prepare(requests, image, sample)
 
 
 def _something_observed(
-    request: Request, image: ImageKind, shape: Sequence[int], read: Reader, sample: list[Tile]
+    request: Request, image: ImageKind, shape: Sequence[int], read: ReadWindows, sample: list[Tile]
 ) -> list[Tile]:
     """Search the whole image for an observed pixel, if the sample has none."""
-    value = None if isinstance(request.missing_value, str) else request.missing_value
+    value = None if isinstance(request.gap_marker, str) else request.gap_marker
 
     def observed(tile: Tile) -> bool:
         return not (tile.unknown(image.nodata) | holds_value(tile.pixels, value)).all()
@@ -110,7 +103,9 @@ def _something_observed(
     *lead, bands, height, width = shape
     side = max(math.isqrt(_MOST_VALUES // bands), 32)
     for *plane, row, column in np.ndindex(*lead, -(-height // side), -(-width // side)):
-        (tile,) = read([Place(tuple(plane), _span(row, side, height), _span(column, side, width))])
+        (tile,) = read(
+            [Rectangle(tuple(plane), _span(row, side, height), _span(column, side, width))]
+        )
         if observed(tile):
             return [tile]
     raise InputError(

@@ -70,8 +70,9 @@ def write_inputs():
 
 
 def main(folder):
-    from crfdask.formats.store import Store
     from crfdask.jobs.local import LocalCluster
+
+    from crfdask.formats.store import Store
 
     os.chdir(folder)
     write_inputs()

@@ -1,6 +1,8 @@
 import pytest
 
-from crfdask.formats import gdal_reader, sequential, streams, tiff_reader
+from crfdask.formats.read import sequential, streams
+from crfdask.formats.read.gdal import pixels as gdal_reader
+from crfdask.formats.read.tiff import pixels as tiff_reader
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import rasterio
 from PIL import ImageCms
 
 from crfdask.formats import open_image, open_source
-from crfdask.formats.export import export
-from crfdask.formats.store import Store
+from crfdask.formats.export.single_file import export
+from crfdask.formats.store.writer import Store
 
 RECORD = {"settings": {"preset": "fast", "note": 'a <b> & "c" é'}, "noise": {"sigma": 2.5}}
 ALL = slice(None)
@@ -32,7 +32,7 @@ def read_all(source, part="pixels"):
 
 def fill_store(store, source, side=None, filled=None):
     """Write every tile and every level, and return the checksums."""
-    side = side or store.tile_unit
+    side = side or store.layout.unit
     checksums = {}
     for plane in np.ndindex(*source.shape[:-3]):
         for top in range(0, source.shape[-2], side):

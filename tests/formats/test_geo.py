@@ -15,7 +15,7 @@ from rio_cogeo import cog_validate
 
 from crfdask import InputError
 from crfdask.formats import open_source
-from crfdask.formats.export import check_export, export
+from crfdask.formats.export.single_file import check_export, export
 from tests.formats.helpers import (
     TRANSFORM,
     assert_windows,

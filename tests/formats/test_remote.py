@@ -21,8 +21,9 @@ from PIL import Image
 
 from crfdask import InputError
 from crfdask.formats import open_source
-from crfdask.formats.export import export, read_record
-from crfdask.formats.store import Store
+from crfdask.formats.export.single_file import export, read_record
+from crfdask.formats.read.staging import stage
+from crfdask.formats.store.writer import Store
 from tests.formats.helpers import (
     ALL,
     RECORD,
@@ -34,6 +35,7 @@ from tests.formats.helpers import (
     read_all,
     write_geotiff,
 )
+from tests.s3 import forget_s3_connections
 
 
 class RangeHandler(BaseHTTPRequestHandler):
@@ -83,9 +85,9 @@ def endpoint():
             patch.setenv(name, "testing")
         patch.setenv("AWS_ENDPOINT_URL", url)
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        fsspec.get_filesystem_class("s3").clear_instance_cache()
+        forget_s3_connections()
         yield url
-        fsspec.get_filesystem_class("s3").clear_instance_cache()
+        forget_s3_connections()
     server.stop()
 
 
@@ -174,7 +176,7 @@ def test_a_store_and_an_export_on_s3(tmp_path, bucket, everything_is_huge, zarr_
     Store.create(url, source, zarr_format=zarr_format, tile=128, record={})
     assert (Store.state(url), Store.state(f"{bucket}/out [1]")) == ("unfinished", "foreign")
     store = Store.open(url)
-    fill_store(store, source.stage(f"{url}/.crfdask/stage"))
+    fill_store(store, stage(source, f"{url}/.crfdask/stage"))
     store.finish(RECORD)
     assert Store.state(url) == "finished"
     np.testing.assert_array_equal(zarr.open_group(url, mode="r")["0"], data)

@@ -18,9 +18,9 @@ from rio_cogeo import cog_validate
 from crfdask import InputError, denoise
 from crfdask.cli import cli
 from crfdask.formats import open_image, open_source
-from crfdask.formats.export import export
+from crfdask.formats.export.single_file import export
 from crfdask.jobs.restore import restore_file
-from crfdask.jobs.spec import Job, make_step
+from crfdask.jobs.spec.job import Job, make_step
 from tests.formats.helpers import geography
 from tests.shared_data import DATA, needs_data
 

@@ -16,7 +16,7 @@ from click.testing import CliRunner
 from skimage import data
 
 from crfdask.cli import cli
-from crfdask.jobs.spec import Job, make_step
+from crfdask.jobs.spec.job import Job, make_step
 
 PATIENCE_SECONDS = int(os.environ.get("CRFDASK_TEST_PATIENCE", 300))
 GATE_FOLDER = Path(__file__).parent / "gate"

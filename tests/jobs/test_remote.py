@@ -6,16 +6,16 @@ import re
 import boto3
 import numpy as np
 import pytest
-import s3fs
 import zarr
 from moto.server import ThreadedMotoServer
 
 import crfdask
 from crfdask.errors import InputError
 from crfdask.formats import location
+from crfdask.jobs.output.status import job_status
 from crfdask.jobs.restore import restore_file
-from crfdask.jobs.status import job_status
 from tests.jobs.support import QUICK, QUICK_FLAGS, files_of, pixels_of, quick_job, wait_until
+from tests.s3 import forget_s3_connections
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +37,11 @@ def s3(server, monkeypatch):
     }
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
-    s3fs.S3FileSystem.clear_instance_cache()
+    forget_s3_connections()
     client = boto3.client("s3")
     client.create_bucket(Bucket="jobs")
     yield client
-    s3fs.S3FileSystem.clear_instance_cache()
+    forget_s3_connections()
 
 
 def keys(s3, prefix):

@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from crfdask.errors import InputError
-from crfdask.jobs.cluster import Cluster
-from crfdask.jobs.dispatch import in_runs, run_each
-from crfdask.jobs.grid import Grid
+from crfdask.grid import TileGrid
+from crfdask.jobs.cluster.dispatch import in_runs, run_each
+from crfdask.jobs.cluster.manager import Cluster
+from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.plan import plan_job
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.restore import restore_file
-from crfdask.jobs.spec import ClusterSpec
 from tests.jobs.support import marks, quick_job
 
 sizes = st.integers(1, 70)
@@ -33,11 +33,15 @@ def terapixel(tmp_path):
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.integers(1, 3), sizes, sizes, st.integers(5, 40), st.integers(0, 50))
 def test_tiles_cover_each_pixel_once(planes, height, width, side, halo):
-    grid, cover, read = Grid((planes, 2, height, width), side), np.zeros((planes, height, width)), 0
+    grid, cover, read = (
+        TileGrid((planes, 2, height, width), side),
+        np.zeros((planes, height, width)),
+        0,
+    )
     for index in range(len(grid)):
         plane, rows, columns = grid[index]
         cover[*plane, rows, columns] += 1
-        read += cover[0][grid.padded(grid[index], halo)[1:]].size
+        read += cover[0][grid[index].padded(halo, grid.shape)[1:]].size
     assert (cover == 1).all()
     assert grid.halo_overhead(halo) == pytest.approx(read / cover.size - 1)
 

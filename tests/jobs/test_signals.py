@@ -9,8 +9,8 @@ import time
 import psutil
 import pytest
 
+from crfdask.jobs.output.status import job_status
 from crfdask.jobs.restore import restore_file
-from crfdask.jobs.status import job_status
 from tests.jobs.support import (
     QUICK_FLAGS,
     files_of,

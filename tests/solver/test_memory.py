@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from crfdask import Stage
+from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.recipe import prepare
-from crfdask.solver.request import Request
 from crfdask.solver.tile import ImageKind, Tile
 from tests.solver.pictures import colour, noisy
 
@@ -17,20 +17,20 @@ UNEVEN = Stage(group=4, variance=1, stride=8, window=8, gap_variance=100)
 
 @pytest.mark.parametrize("bands", [1, 3])
 @pytest.mark.parametrize(
-    "options",
+    ("operation", "options"),
     [
-        {"operation": "denoise", "sigma": 5},
-        {"operation": "denoise"},
-        {"operation": "inpaint", "sigma": 5, "missing_value": 0, "preset": (CHEAP, UNEVEN)},
-        {"operation": "deblur", "sigma": 5, "psf": "disk:3"},
+        ("denoise", {"sigma": 5}),
+        ("denoise", {}),
+        ("inpaint", {"sigma": 5, "missing_value": 0, "preset": (CHEAP, UNEVEN)}),
+        ("deblur", {"sigma": 5, "psf": "disk:3"}),
     ],
     ids=["denoise", "estimated noise", "inpaint", "deblur"],
 )
-def test_a_tile_needs_no_more_than_its_recipe_says(options, bands):
+def test_a_tile_needs_no_more_than_its_recipe_says(operation, options, bands):
     picture = np.clip(noisy(np.tile(colour(300, 300), (4, 4, 1)), 5), 0, 255).astype("uint8")
     tile = Tile(np.ascontiguousarray(np.moveaxis(picture, -1, 0)[:bands]))
     sample = tile.crop(slice(0, 128), slice(0, 128))
-    request = Request(**{"preset": (CHEAP, CHEAP)} | options)
+    request = OPERATIONS[operation](**{"preset": (CHEAP, CHEAP)} | options)
     recipe = prepare([request], ImageKind(bands, "uint8", is_rgb=bands == 3), [sample])
     recipe.restore(Tile(tile.pixels[:, 200:300, 100:300]))
     tracemalloc.start()

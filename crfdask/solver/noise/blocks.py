@@ -1,7 +1,5 @@
 """Cut a sample into small blocks, and measure the detail in each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,7 +31,7 @@ class Band:
 
 def cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None:
     """Return one band in units that do not depend on its own, or None if it is constant."""
-    tiles = [_one_band(tile, index) for tile in sample]
+    tiles = [tile.band(index) for tile in sample]
     unknown = [tile.unknown(kind.nodata)[0] for tile in tiles]
     known = [
         t.pixels[0][~u] if u.any() else t.pixels.ravel()
@@ -62,14 +60,7 @@ def cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None
     return Band(planes, offset, spread, float(lowest), float(highest))
 
 
-def _one_band(tile: Tile, index: int) -> Tile:
-    flags = tile.flags
-    if flags is not None and len(flags) > 1:
-        flags = flags[index : index + 1]
-    return Tile(tile.pixels[index : index + 1], flags)
-
-
-class Grid:
+class BlockGrid:
     """Where the blocks of a sample lie, and which lie round each."""
 
     def __init__(self, shapes: Sequence[tuple[int, ...]]) -> None:
@@ -111,7 +102,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class BlockSpectra:
     """The DCTs of one band's blocks, as (frequency, block), and which of them tell of noise."""
 
     coefficients: np.ndarray
@@ -121,7 +112,7 @@ class Blocks:
     """Whether there is little but blank areas and their edges."""
 
 
-def transform_blocks(band: Band, grid: Grid) -> Blocks:
+def transform_blocks(band: Band, grid: BlockGrid) -> BlockSpectra:
     """Transform the blocks, and rule out those in or beside blank and clipped areas."""
     pixels = grid.cut(band.planes)
     at_top = (pixels == np.float32(band.highest)).sum(axis=(0, 1), dtype=np.uint8)
@@ -132,13 +123,13 @@ def transform_blocks(band: Band, grid: Grid) -> Blocks:
     intensity = coefficients[0] / BLOCK
     known = np.isfinite(intensity)
     if not known.any():
-        return Blocks(coefficients, intensity, known)
+        return BlockSpectra(coefficients, intensity, known)
     blank = detail <= _BLANK * np.quantile(detail[known], 0.95) + (1e-6 * intensity) ** 2
     usable = known & ~blank & (at_top <= _MOST_CLIPPED * BLOCK**2)
     inner = usable & (grid.around(blank) == 0)
     if 4 * inner.sum() > usable.sum() or not usable.any():
-        return Blocks(coefficients, intensity, inner, bool(blank.any()))
+        return BlockSpectra(coefficients, intensity, inner, bool(blank.any()))
     # Blank blocks lie everywhere. The rest hold either single photons or edges.
     power = np.mean(coefficients[:, usable] ** 2, axis=1).reshape(BLOCK, BLOCK)
     edges = bool(power[0, 1] + power[1, 0] > 8 * power[4:, 4:].mean())
-    return Blocks(coefficients, intensity, inner if edges else usable, edges)
+    return BlockSpectra(coefficients, intensity, inner if edges else usable, edges)

@@ -1,7 +1,5 @@
 """Fit the noise's variance against intensity."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +17,7 @@ class Points(NamedTuple):
     error: np.ndarray
 
 
-class Prior(NamedTuple):
+class CurvePrior(NamedTuple):
     """How readily a curve bends. Errors are in standard errors.
 
     Attributes
@@ -37,9 +35,9 @@ class Prior(NamedTuple):
     most_texture: float
 
 
-SENSOR = Prior(price=6, tolerance=0.8, most_texture=0.2)
+SENSOR = CurvePrior(price=6, tolerance=0.8, most_texture=0.2)
 # After a tone curve and noise reduction, the noise is seldom the same at all intensities.
-CAMERA = Prior(price=2.5, tolerance=1.8, most_texture=0.6)
+CAMERA = CurvePrior(price=2.5, tolerance=1.8, most_texture=0.6)
 
 
 class Curve(NamedTuple):
@@ -50,8 +48,7 @@ class Curve(NamedTuple):
 
     def at(self, intensity: np.ndarray) -> np.ndarray:
         """Return the variance at these intensities."""
-        variance: np.ndarray = np.interp(intensity, self.intensity, self.variance)
-        return variance
+        return np.interp(intensity, self.intensity, self.variance)
 
 
 def intensity_bins(intensity: np.ndarray, usable: np.ndarray, overlap: float) -> list[np.ndarray]:
@@ -67,7 +64,7 @@ def intensity_bins(intensity: np.ndarray, usable: np.ndarray, overlap: float) ->
     return np.split(order, cuts[1:])
 
 
-def fit_curve(points: Points, lowest: float, highest: float, prior: Prior = SENSOR) -> Curve:
+def fit_curve(points: Points, lowest: float, highest: float, prior: CurvePrior = SENSOR) -> Curve:
     """Return the simplest polynomial that explains the points.
 
     A constant is read noise, a line is shot noise, a parabola is speckle, and a cubic follows

@@ -1,21 +1,19 @@
 """Estimate a noise model from a sample of an image."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from crfdask.solver.noise.blocks import Band, Blocks, Grid, cut_band, transform_blocks
+from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, cut_band, transform_blocks
 from crfdask.solver.noise.curve import CAMERA, Curve
 from crfdask.solver.noise.flat import RINGS, ring_means
 from crfdask.solver.noise.model import BLOCK, OPPONENT, NoiseModel, resolve_noise, root_mean_square
 from crfdask.solver.noise.plane import fit_plane
 from crfdask.solver.noise.scattered import scattered_curve
-from crfdask.solver.noise.spectrum import look, noise_spectrum, shared_spectra
-from crfdask.solver.plain import as_tuples
+from crfdask.solver.noise.spectrum import measure_spectrum, noise_spectrum, shared_spectra
 from crfdask.solver.tile import ImageKind, Tile
+from crfdask.stored import as_tuples
 
 _WHITE = np.ones(BLOCK**2)
 _SHARE_FOR_COLOURS = 0.2
@@ -31,14 +29,16 @@ class _Noise(NamedTuple):
     spectrum: np.ndarray = _WHITE
 
 
-def noise_for(sigma: Any, kind: ImageKind, sample: Sequence[Tile]) -> NoiseModel:
+def noise_for(
+    sigma: float | Sequence[float] | NoiseModel | None, kind: ImageKind, sample: Sequence[Tile]
+) -> NoiseModel:
     """Return the model that a user's ``sigma`` stands for; None asks for an estimate."""
     return estimate_noise_model(sample, kind) if sigma is None else resolve_noise(sigma, kind.bands)
 
 
 def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
     """Estimate the noise by band, intensity and frequency. What cannot be measured counts as 0."""
-    grid = Grid([tile.pixels.shape[1:] for tile in sample])
+    grid = BlockGrid([tile.pixels.shape[1:] for tile in sample])
     found: list[_Noise] = []
     opponent = False
     if kind.bands in (3, 4):  # The fourth may be alpha or infrared.
@@ -54,13 +54,13 @@ def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
     )
 
 
-def _one_band(band: Band | None, grid: Grid, blocks: Blocks | None = None) -> _Noise:
+def _one_band(band: Band | None, grid: BlockGrid, blocks: BlockSpectra | None = None) -> _Noise:
     if band is None:
         return _Noise()
     blocks = blocks or transform_blocks(band, grid)
     if grid.is_enough(blocks.usable):
-        curve, seen, usable = fit_plane(blocks, band.lowest, band.highest, grid)
-        spectrum = noise_spectrum(seen)
+        curve, observed, usable = fit_plane(blocks, band.lowest, band.highest, grid)
+        spectrum = noise_spectrum(observed)
         return _entries(curve, spectrum, blocks.intensity[usable], band.offset, band.spread)
     if grid.is_enough(np.isfinite(blocks.intensity)) and blocks.is_drawing:
         return _Noise()
@@ -71,7 +71,7 @@ def _one_band(band: Band | None, grid: Grid, blocks: Blocks | None = None) -> _N
     return _entries(scattered, _WHITE, values, band.offset, band.spread)
 
 
-def _three_bands(maybe: list[Band | None], grid: Grid) -> tuple[list[_Noise], bool]:
+def _three_bands(maybe: list[Band | None], grid: BlockGrid) -> tuple[list[_Noise], bool]:
     """Return the noise of three bands, and whether they share it."""
     bands = [band for band in maybe if band is not None]
     if len(bands) < 3:
@@ -88,7 +88,9 @@ def _three_bands(maybe: list[Band | None], grid: Grid) -> tuple[list[_Noise], bo
     return found, False
 
 
-def _as_colours(bands: list[Band], blocks: list[Blocks], grid: Grid) -> tuple[list[_Noise], float]:
+def _as_colours(
+    bands: list[Band], blocks: list[BlockSpectra], grid: BlockGrid
+) -> tuple[list[_Noise], float]:
     """Measure three bands as a brightness and two colour differences.
 
     Return their noise if they share it. Else, if the differences hold white noise, return its
@@ -108,21 +110,25 @@ def _as_colours(bands: list[Band], blocks: list[Blocks], grid: Grid) -> tuple[li
     first, *others = np.einsum("pb,bfn->pfn", mixing, [part.coefficients for part in blocks])
     intensity = first[0] / (BLOCK * np.sqrt(3))
     lowest, highest = np.mean([[b.lowest, b.highest] for b in bands] * spreads[:, None], axis=0)
-    curve, seen, usable = fit_plane(Blocks(first, intensity, usable), lowest, highest, grid, CAMERA)
+    curve, observed, usable = fit_plane(
+        BlockSpectra(first, intensity, usable), lowest, highest, grid, CAMERA
+    )
     level = curve.at(intensity)
-    colours = [look(plane, level, usable, grid, _SHARE_FOR_COLOURS, first) for plane in others]
+    colours = [
+        measure_spectrum(plane, level, usable, grid, _SHARE_FOR_COLOURS, first) for plane in others
+    ]
     own = np.mean([colour.rings for colour in colours], axis=0)
     white = all(colour.is_level for colour in colours)
     if (
-        ring_means(noise_spectrum(seen, camera=True))[2:4].mean()
+        ring_means(noise_spectrum(observed, camera=True))[2:4].mean()
         < (4 if white else 2) * own[2:4].mean()
     ):
         return [], white * unit * float(np.sqrt(own[3:].mean() * level[usable].mean()))
-    if not seen.is_level:
+    if not observed.is_level:
         limits = np.median(level[usable]) * _CAMERA_RANGE
         curve = Curve(curve.intensity, np.clip(curve.variance, *limits))
     offset = sum(band.offset / 3 for band in bands)
-    shared = _entries(curve, shared_spectra(seen, colours), intensity[usable], offset, unit)
+    shared = _entries(curve, shared_spectra(observed, colours), intensity[usable], offset, unit)
     return [shared._replace(spectrum=spectrum) for spectrum in shared.spectrum], 0
 
 

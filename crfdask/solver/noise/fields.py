@@ -1,7 +1,5 @@
 """A noise model laid out over pixels and over frequencies, for the solver."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,8 +57,7 @@ def plane_spectra(noise: NoiseModel, rotation: Sequence[Sequence[float]]) -> np.
     """Return the (plane, 8, 8) spectra of the planes that `choose_basis` chose for this model."""
     if noise.opponent:
         return np.array(noise.spectra)[np.array(noise.band_sigmas) > 0]
-    spectra: np.ndarray = np.einsum("pb,byx->pyx", np.square(rotation), band_spectra(noise))
-    return spectra
+    return np.einsum("pb,byx->pyx", np.square(rotation), band_spectra(noise))
 
 
 def smooth_power(power: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

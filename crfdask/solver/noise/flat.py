@@ -3,11 +3,9 @@
 Blocks are chosen by the detail round them, since choosing by their own would pick lucky noise.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
-from crfdask.solver.noise.blocks import Grid
+from crfdask.solver.noise.blocks import BlockGrid
 from crfdask.solver.noise.curve import Points
 from crfdask.solver.noise.model import BLOCK
 
@@ -22,13 +20,12 @@ def ring_means(power: np.ndarray) -> np.ndarray:
     return np.array([power[ring].mean(axis=0) for ring in RINGS])
 
 
-def ring_errors(count: int, grid: Grid) -> np.ndarray:
+def ring_errors(count: int, grid: BlockGrid) -> np.ndarray:
     """Return the relative standard error of each ring's power over this many blocks."""
-    errors: np.ndarray = np.sqrt(2 * np.sqrt(grid.overlap) / (_SIZES * count))
-    return errors
+    return np.sqrt(2 * np.sqrt(grid.overlap) / (_SIZES * count))
 
 
-def busyness(energy: np.ndarray, grid: Grid) -> np.ndarray:
+def busyness(energy: np.ndarray, grid: BlockGrid) -> np.ndarray:
     """Return the coarse detail round each block."""
     return grid.around(energy[0] + energy[1] + energy[2])
 
@@ -36,12 +33,16 @@ def busyness(energy: np.ndarray, grid: Grid) -> np.ndarray:
 def _without_features(blocks: np.ndarray, energy: np.ndarray) -> np.ndarray:
     """Drop the blocks that hold a spot or an edge of their own."""
     own = energy[0, blocks] + energy[1, blocks]
-    kept: np.ndarray = blocks[own <= 4 * np.sort(own)[len(own) // 2]]
-    return kept
+    return blocks[own <= 4 * np.sort(own)[len(own) // 2]]
 
 
 def calm_blocks(
-    blocks: np.ndarray, busy: np.ndarray, energy: np.ndarray, grid: Grid, share: float, least: int
+    blocks: np.ndarray,
+    busy: np.ndarray,
+    energy: np.ndarray,
+    grid: BlockGrid,
+    share: float,
+    least: int,
 ) -> np.ndarray:
     """Return the calmest of these blocks: at least a share, and more while they show no more."""
     order = blocks[np.argsort(busy[blocks], kind="stable")]
@@ -57,7 +58,11 @@ def calm_blocks(
 
 
 def measure_levels(
-    energy: np.ndarray, intensity: np.ndarray, calm: list[np.ndarray], rings: np.ndarray, grid: Grid
+    energy: np.ndarray,
+    intensity: np.ndarray,
+    calm: list[np.ndarray],
+    rings: np.ndarray,
+    grid: BlockGrid,
 ) -> Points:
     """Measure in each set of blocks the factor by which the noise exceeds these rings' power."""
     ratios = np.array([energy[:, blocks].mean(axis=1, dtype=float) for blocks in calm]) / rings

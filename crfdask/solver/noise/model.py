@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.solver.plain import as_tuples, stored, to_plain
+from crfdask.stored import (
+    FORMAT_VERSION,
+    Json,
+    as_tuples,
+    check_version,
+    from_stored_keys,
+    stored,
+    stored_keys,
+    to_json,
+)
 
-FORMAT_VERSION = 1
 BLOCK = 8
 """A spectrum holds the variances of the coefficients of a DCT with this side."""
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
@@ -19,11 +29,10 @@ WHITE_GRAIN = 1.05
 """Noise with a smaller `grain_size` is as good as white."""
 
 Table = tuple[tuple[float, ...], ...]
-_FIELDS = ("band_sigmas", "curves", "spectra", "opponent")
 _LARGEST_FACTOR = 1e6
 
 
-@stored
+@stored("NoiseModel")
 @dataclass(frozen=True, repr=False)
 class NoiseModel:
     """The noise of an image. Pass it as ``sigma`` to treat many images alike.
@@ -42,6 +51,11 @@ class NoiseModel:
         The first three bands share their noise, as after demosaicing. The first three spectra
         then describe their brightness, red against blue, and green against both, in units of
         their mean variance. Their curves take the mean of the three for the intensity.
+
+    Examples
+    --------
+    >>> crfdask.NoiseModel.from_dict(crfdask.NoiseModel([3]).to_dict())
+    <NoiseModel: white noise, sigma 3>
     """
 
     band_sigmas: tuple[float, ...]
@@ -127,9 +141,9 @@ class NoiseModel:
             words += f"; it varies with intensity, from {first} to {last}{where}"
         return words
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """Return the model as JSON values."""
-        fields = {name: to_plain(getattr(self, name)) for name in _FIELDS}
+        fields = {key: to_json(item) for key, item in stored_keys(self).items()}
         return {"format_version": FORMAT_VERSION, **fields}
 
     @classmethod
@@ -143,19 +157,19 @@ class NoiseModel:
         fields = dict(values)
         version = fields.pop("format_version")
         _require(type(version) is int and version >= 1, "format_version must be a whole number")
-        if version > FORMAT_VERSION:
-            raise InputError("This noise model was saved by a newer crfdask. Upgrade to use it.")
+        check_version(values, "This noise model")
+        known = [field.name for field in dataclasses.fields(cls)]
         for name in fields:
-            _require(name in _FIELDS, f"key {name!r} is not one of {', '.join(_FIELDS)}")
-        return cls(**fields)
+            _require(name in known, f"key {name!r} is not one of {', '.join(known)}")
+        return from_stored_keys("NoiseModel", fields, version)
 
 
-def _require(condition: Any, rule: str) -> None:
+def _require(condition: object, rule: str) -> None:
     if not condition:
         raise InputError(f"The noise model's {rule}. Correct it, or estimate the noise again.")
 
 
-def _numbers(values: Any) -> np.ndarray:
+def _numbers(values: object) -> np.ndarray:
     """Return an array of finite floats, or an empty one if the values are anything else."""
     try:
         array = np.asarray(values)
@@ -165,7 +179,7 @@ def _numbers(values: Any) -> np.ndarray:
     return array.astype(float) if valid else np.empty(0)
 
 
-def _checked_curve(values: Any) -> Table:
+def _checked_curve(values: object) -> Table:
     curve = _numbers(values)
     _require(
         curve.ndim == 2
@@ -176,18 +190,16 @@ def _checked_curve(values: Any) -> Table:
         "curves must hold [intensity, factor] pairs, by rising intensity, "
         "with factors from 0 to a million",
     )
-    table: Table = as_tuples(curve)
-    return table
+    return as_tuples(curve)
 
 
-def _checked_spectrum(values: Any) -> Table:
+def _checked_spectrum(values: object) -> Table:
     power = _numbers(values)
     _require(
         power.shape == (BLOCK, BLOCK) and ((power > 0) & (power <= _LARGEST_FACTOR)).all(),
         f"spectra must each be {BLOCK} rows of {BLOCK} numbers above 0 and up to a million",
     )
-    table: Table = as_tuples(power)
-    return table
+    return as_tuples(power)
 
 
 def grain_size(power: np.ndarray) -> float:
@@ -195,7 +207,7 @@ def grain_size(power: np.ndarray) -> float:
     return math.sqrt(np.mean(power**2)) / float(np.mean(power))
 
 
-def root_mean_square(values: Any) -> float:
+def root_mean_square(values: Sequence[float] | np.ndarray) -> float:
     """Return the RMS of a few values of any magnitude."""
     largest = max(values)
     return float(largest * np.sqrt(np.mean(np.square(np.divide(values, largest or 1)))))
@@ -212,7 +224,7 @@ def band_spectra(noise: NoiseModel) -> np.ndarray:
     return spectra
 
 
-def resolve_noise(sigma: Any, bands: int) -> NoiseModel:
+def resolve_noise(sigma: float | Sequence[float] | NoiseModel, bands: int) -> NoiseModel:
     """Return a model for an image with this many bands, from a model, a value or one per band."""
     noise = sigma if isinstance(sigma, NoiseModel) else NoiseModel(as_tuples(np.atleast_1d(sigma)))
     if len(noise.band_sigmas) == 1:

@@ -1,15 +1,13 @@
 """Fit the noise of one plane: a curve over intensity, times a spectrum."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from crfdask.solver.noise.blocks import Blocks, Grid
-from crfdask.solver.noise.curve import SENSOR, Curve, Points, Prior, fit_curve, intensity_bins
+from crfdask.solver.noise.blocks import BlockGrid, BlockSpectra
+from crfdask.solver.noise.curve import SENSOR, Curve, CurvePrior, Points, fit_curve, intensity_bins
 from crfdask.solver.noise.flat import RINGS, busyness, calm_blocks, measure_levels, ring_means
-from crfdask.solver.noise.spectrum import Seen, look, plausible_rings
+from crfdask.solver.noise.spectrum import CalmSpectrum, measure_spectrum, plausible_rings
 
 _SHARE_OF_BIN = 0.1
 _SHARE_OF_PLANE = 0.07
@@ -20,12 +18,12 @@ class Fit(NamedTuple):
     """A curve, what the flattest blocks show in units of it, and the blocks that hold noise."""
 
     curve: Curve
-    seen: Seen
+    observed: CalmSpectrum
     usable: np.ndarray
 
 
 def fit_plane(
-    blocks: Blocks, lowest: float, highest: float, grid: Grid, prior: Prior = SENSOR
+    blocks: BlockSpectra, lowest: float, highest: float, grid: BlockGrid, prior: CurvePrior = SENSOR
 ) -> Fit:
     """Measure the level and the spectrum, each against the other.
 
@@ -47,15 +45,17 @@ def fit_plane(
             curve = fit_curve(_evened(points), lowest, highest, prior)
         else:
             curve = fit_curve(points, lowest, highest)
-        seen = look(blocks.coefficients, curve.at(intensity), usable, grid, _SHARE_OF_PLANE)
-        rings = plausible_rings(seen)
+        observed = measure_spectrum(
+            blocks.coefficients, curve.at(intensity), usable, grid, _SHARE_OF_PLANE
+        )
+        rings = plausible_rings(observed)
         if not np.ptp(rings):
             break
-        if seen.texture < prior.most_texture:
-            rings = seen.rings
+        if observed.texture < prior.most_texture:
+            rings = observed.rings
         else:
             prior = SENSOR
-    return Fit(curve, seen, usable)
+    return Fit(curve, observed, usable)
 
 
 def _below_glass(variances: np.ndarray) -> int:

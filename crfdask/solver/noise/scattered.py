@@ -1,10 +1,8 @@
 """Measure white noise where there are no whole blocks: among scattered gaps, or in a tiny image."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from crfdask.solver.noise.blocks import Band, Grid
+from crfdask.solver.noise.blocks import Band, BlockGrid
 from crfdask.solver.noise.curve import Curve, Points, fit_curve, intensity_bins
 from crfdask.solver.noise.model import BLOCK
 
@@ -12,7 +10,7 @@ _ENOUGH_SQUARES = 2  # For each block, on average.
 _FLATTEST = 0.2
 
 
-def scattered_curve(band: Band, grid: Grid) -> Curve | None:
+def scattered_curve(band: Band, grid: BlockGrid) -> Curve | None:
     """Return the variance of differences between adjacent known pixels, in the calmest places."""
     pixels = grid.cut(band.planes).astype(float)
     if pixels.shape[2] < 30:

@@ -5,13 +5,11 @@ frequencies, where that of noise levels off; it is stronger in some blocks than 
 moves the blocks' means. A slope here is the log of the ratio of a ring's power to the next one's.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from crfdask.solver.noise.blocks import Grid
+from crfdask.solver.noise.blocks import BlockGrid
 from crfdask.solver.noise.flat import RING, RINGS, busyness, calm_blocks, ring_errors, ring_means
 from crfdask.solver.noise.model import BLOCK
 
@@ -30,7 +28,7 @@ _PROCESSED_MARGIN = 0.7
 
 
 @dataclass(frozen=True)
-class Seen:
+class CalmSpectrum:
     """What the flattest blocks of a plane show.
 
     Attributes
@@ -89,14 +87,14 @@ def _noise_share(texture: float) -> float:
     return 1 / (1 + texture**4)
 
 
-def look(
+def measure_spectrum(
     coefficients: np.ndarray,
     level: np.ndarray,
     usable: np.ndarray,
-    grid: Grid,
+    grid: BlockGrid,
     share: float,
     guide: np.ndarray | None = None,
-) -> Seen:
+) -> CalmSpectrum:
     """Measure at least a share of the usable blocks, given the noise's relative level in each.
 
     ``guide`` holds the coefficients of another plane that must be flat there too.
@@ -114,7 +112,7 @@ def look(
     bump = float(np.median(bumps) / (0.6745 * np.sqrt(9 / 8 * rings[0])))
     coarse, middle, fine = (_unevenness(power / mean[:, None], first) for first in (0, 1, 3))
     errors = ring_errors(len(calm), grid)
-    return Seen(mean, rings, errors, coarse, middle, fine, bump, float(detail / rings[4]))
+    return CalmSpectrum(mean, rings, errors, coarse, middle, fine, bump, float(detail / rings[4]))
 
 
 def _unevenness(power: np.ndarray, ring: int) -> float:
@@ -125,19 +123,21 @@ def _unevenness(power: np.ndarray, ring: int) -> float:
     return max(float(np.mean((odd - odd.mean()) * (even - even.mean()))), 0)
 
 
-def plausible_rings(seen: Seen) -> np.ndarray:
+def plausible_rings(observed: CalmSpectrum) -> np.ndarray:
     """Return the most power in each ring that has the shape of noise."""
-    slopes, doubt = seen.slopes, seen.doubt
+    slopes, doubt = observed.slopes, observed.doubt
     levels_off = slopes[0] > slopes[1] > max(slopes[2], 1.4 * slopes[3]) and slopes[3] < 0.5
-    if levels_off and doubt > 0.5 and slopes[2] > 1.2 * slopes[3] - 2 * seen.errors[3]:
+    if levels_off and doubt > 0.5 and slopes[2] > 1.2 * slopes[3] - 2 * observed.errors[3]:
         # White noise under texture, of which a little reaches even the finest ring.
-        return np.full(len(RINGS), seen.rings[4] * np.clip(1 - 0.6 * np.expm1(slopes[3]), 0.6, 1))
-    rings = _flattened(seen.rings, doubt)
+        return np.full(
+            len(RINGS), observed.rings[4] * np.clip(1 - 0.6 * np.expm1(slopes[3]), 0.6, 1)
+        )
+    rings = _flattened(observed.rings, doubt)
     for _ in range(2):  # What is picture in the second ring reaches into the finer ones.
-        picture = 1.3 * max(0.75 * seen.rings[1] - rings[1], 0)
-        rest = np.maximum(seen.rings - picture * _TEXTURE_TAIL, 0.4 * seen.rings)
+        picture = 1.3 * max(0.75 * observed.rings[1] - rings[1], 0)
+        rest = np.maximum(observed.rings - picture * _TEXTURE_TAIL, 0.4 * observed.rings)
         rings = _flattened(rest, doubt)
-    return np.full(len(RINGS), _white_power(rings)) if _is_white(rings, seen) else rings
+    return np.full(len(RINGS), _white_power(rings)) if _is_white(rings, observed) else rings
 
 
 def _flattened(rings: np.ndarray, doubt: float) -> np.ndarray:
@@ -147,50 +147,49 @@ def _flattened(rings: np.ndarray, doubt: float) -> np.ndarray:
     for ring in (2, 1, 0):
         capped[ring] = min(slopes[ring], _FLATTENING * max(capped[ring + 1 :].max(), 0))
     slopes += doubt * (capped - slopes)
-    flattened: np.ndarray = rings[4] * np.exp(np.r_[np.cumsum(slopes[::-1])[::-1], 0])
-    return flattened
+    return rings[4] * np.exp(np.r_[np.cumsum(slopes[::-1])[::-1], 0])
 
 
-def _is_white(rings: np.ndarray, seen: Seen) -> bool:
-    ripple = np.log(seen.power[RING > 1] / seen.rings[RING[RING > 1]])
-    directed = np.var(ripple) > 0.03 + 30 * seen.errors[4] ** 2
+def _is_white(rings: np.ndarray, observed: CalmSpectrum) -> bool:
+    ripple = np.log(observed.power[RING > 1] / observed.rings[RING[RING > 1]])
+    directed = np.var(ripple) > 0.03 + 30 * observed.errors[4] ** 2
     offsets = np.abs(np.log(rings / rings[3:].mean()))
     # The fainter the noise beside the detail, the more a slight slope is the picture's.
-    within = _WHITE_WITHIN + 0.55 * _ramp(seen.detail, 1.5, 3)
-    return not directed and bool((offsets < within + 2.5 * seen.errors).all())
+    within = _WHITE_WITHIN + 0.55 * _ramp(observed.detail, 1.5, 3)
+    return not directed and bool((offsets < within + 2.5 * observed.errors).all())
 
 
 def _white_power(rings: np.ndarray) -> float:
     return float(min(rings[3:].mean(), rings[2:].mean(), 1.05 * rings[4]))
 
 
-def noise_spectrum(seen: Seen, *, camera: bool = False) -> np.ndarray:
+def noise_spectrum(observed: CalmSpectrum, *, camera: bool = False) -> np.ndarray:
     """Return the part of the power that is noise, for each coefficient.
 
     Only a colour ``camera`` is allowed uneven noise. Elsewhere that is more likely fine texture
     under soft optics, as in a satellite's picture, whatever its slope.
     """
-    texture = seen.texture if camera else max(seen.texture, seen.middle / _UNEVEN)
-    rings = plausible_rings(seen)
+    texture = observed.texture if camera else max(observed.texture, observed.middle / _UNEVEN)
+    rings = plausible_rings(observed)
     # Where the spectrum falls to the very end, even the finest ring may be picture.
-    least = 1 - 0.8 * _ramp(seen.slopes[3], 0.15, 0.8)
-    floor = rings[4] * max(_noise_share(min(texture, 5 * seen.fine)), least)
-    if seen.rings[1] < 2 * seen.rings[4]:  # JPEG gives white noise heavy tails.
-        floor *= 1 + 0.1 * _ramp(seen.fine - 2 * seen.middle, 0.05, 0.15)
+    least = 1 - 0.8 * _ramp(observed.slopes[3], 0.15, 0.8)
+    floor = rings[4] * max(_noise_share(min(texture, 5 * observed.fine)), least)
+    if observed.rings[1] < 2 * observed.rings[4]:  # JPEG gives white noise heavy tails.
+        floor *= 1 + 0.1 * _ramp(observed.fine - 2 * observed.middle, 0.05, 0.15)
     noise = floor * (rings / rings[4]) ** _noise_share(texture)
-    if not np.ptp(rings) or _is_white(noise, seen):
+    if not np.ptp(rings) or _is_white(noise, observed):
         # When the noise is faint beside the detail, some of the floor is the picture's own grain.
-        return np.full(BLOCK**2, _white_power(noise) * (1 - 0.1 * _ramp(seen.detail, 2, 5)))
-    spectrum = _by_coefficient(noise, seen)
+        return np.full(BLOCK**2, _white_power(noise) * (1 - 0.1 * _ramp(observed.detail, 2, 5)))
+    spectrum = _by_coefficient(noise, observed)
     guess = 0.8 * max(spectrum[1], spectrum[BLOCK])
     # The blocks' means show the coarsest noise, but also shading unless the noise is very coarse.
     most = (noise[0] / noise[1]) ** _ramp(noise[1] / noise[4], 2, 18)
-    measured = noise[0] * min(seen.bump**2, most)
-    spectrum[0] = guess + (1 - seen.doubt) * max(measured - guess, 0)
+    measured = noise[0] * min(observed.bump**2, most)
+    spectrum[0] = guess + (1 - observed.doubt) * max(measured - guess, 0)
     return spectrum
 
 
-def shared_spectra(brightness: Seen, colours: list[Seen]) -> np.ndarray:
+def shared_spectra(brightness: CalmSpectrum, colours: list[CalmSpectrum]) -> np.ndarray:
     """Return the spectra of noise that three colours share, as a camera's do.
 
     Cameras and JPEG smooth colour noise, so there a steep spectrum is no sign of picture. The
@@ -198,11 +197,11 @@ def shared_spectra(brightness: Seen, colours: list[Seen]) -> np.ndarray:
     """
     share = _noise_share(brightness.texture)
     spectra = [noise_spectrum(brightness, camera=True)]
-    for seen in colours:
-        noise = seen.rings[4] * (seen.rings / seen.rings[4]) ** share
+    for observed in colours:
+        noise = observed.rings[4] * (observed.rings / observed.rings[4]) ** share
         noise[0] = min(noise[0], 30 * noise[1])
-        spectrum = _by_coefficient(noise, seen)
-        measured = (noise[0] * min(seen.bump, 2.8)) ** 2 / seen.rings[0]
+        spectrum = _by_coefficient(noise, observed)
+        measured = (noise[0] * min(observed.bump, 2.8)) ** 2 / observed.rings[0]
         spectrum[0] = max(2 * spectrum[1], 2 * spectrum[BLOCK], measured)
         spectra.append(_COLOUR_MARGIN * spectrum)
     smoothed = _ramp(brightness.rings[1] / brightness.rings[4], 2, 8)
@@ -210,8 +209,7 @@ def shared_spectra(brightness: Seen, colours: list[Seen]) -> np.ndarray:
     return np.array(spectra) * (1 + _PROCESSED_MARGIN * processed)
 
 
-def _by_coefficient(noise: np.ndarray, seen: Seen) -> np.ndarray:
+def _by_coefficient(noise: np.ndarray, observed: CalmSpectrum) -> np.ndarray:
     """Spread each ring's noise over its directions, unevenly as far as the ring is noise."""
-    trust = np.minimum(noise / seen.rings, 1)
-    spectrum: np.ndarray = noise[RING] * (seen.power / seen.rings[RING]) ** trust[RING]
-    return spectrum
+    trust = np.minimum(noise / observed.rings, 1)
+    return noise[RING] * (observed.power / observed.rings[RING]) ** trust[RING]

@@ -1,7 +1,5 @@
 """Short filters that make correlated noise nearly white, and that undo it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from crfdask.kernels.filters import correlate_even
 from crfdask.solver.noise.fields import cosines, smooth_power
 from crfdask.solver.noise.model import Table
-from crfdask.solver.plain import as_tuples, stored
+from crfdask.stored import as_tuples, stored
 
 RADIUS = 6
 # Frequencies with less than this share of the usual power are not raised all the way: what
@@ -21,7 +19,7 @@ _MARGIN = 1.4
 _GRID = (np.arange(16) + 0.5) / 32
 
 
-@stored
+@stored("Whitening")
 @dataclass(frozen=True)
 class Whitening:
     """A filter that gives one plane white noise of unit variance, and its inverse.

@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-if {"crfdask.jobs.worker", "worker", "distributed.cli.dask_worker"} & set(sys.orig_argv):
+if {"crfdask.jobs.cluster.worker", "worker", "distributed.cli.dask_worker"} & set(sys.orig_argv):
     from crfdask.jobs.tasks import Writer
 
     _attempt = Writer._attempt

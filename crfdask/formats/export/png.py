@@ -1,0 +1,97 @@
+"""Writing a PNG strip by strip."""
+
+import json
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import location
+from crfdask.formats.export.losses import GEOREFERENCING, lost_items
+from crfdask.formats.export.raster import TILE, Raster
+from crfdask.formats.metadata import RECORD_KEY
+from crfdask.formats.read.png import chunk, header, read_chunks
+from crfdask.stored import Json
+
+_STRIP_BYTES = 16 << 20
+_LEVEL = 3
+_FILTER_UP = 2
+MAX_PNG_PIXELS = 1 << 28
+MAX_PNG_SIDE = 1_000_000
+
+
+def check(raster: Raster) -> dict[str, bool]:
+    layout = raster.layout
+    metadata, (*lead, bands, height, width) = layout.metadata, layout.shape
+    obstacles = {
+        f"{layout.dtype} values": layout.dtype not in (np.uint8, np.uint16),
+        f"{math.prod(lead)} planes": math.prod(lead) > 1,
+        f"{metadata.color.upper()} colour": metadata.color in ("cmyk", "lab"),
+        f"{bands} bands": bands not in (1, 3),
+        "premultiplied alpha": metadata.alpha == "premultiplied",
+        f"{height:,} × {width:,} pixels in a file that other programs would open": (
+            height * width > MAX_PNG_PIXELS or max(height, width) > MAX_PNG_SIDE
+        ),
+    }
+    for obstacle in (obstacle for obstacle, applies in obstacles.items() if applies):
+        raise InputError(f"PNG cannot hold {obstacle}. Write .tif or .zarr.")
+    items = GEOREFERENCING | {"nodata": "nodata value", "scales": "scale and offset"}
+    return lost_items("PNG", metadata, items | {"band_names": "band names", "units": "units"}) | {
+        "PNG has no mask, so it is written as alpha.": layout.mask_bands > 0,
+        "PNG cannot show zero as white, so the picture will look like a negative. Write .tif to "
+        "keep its look.": metadata.color == "inverted",
+        "PNG will show the three channels as red, green and blue.": (
+            bands == 3 and metadata.color != "rgb"
+        ),
+    }
+
+
+def read_stamp(path: str) -> Json | None:
+    return json.loads(read_chunks(path, (location.stat(path) or {})["size"])[1][RECORD_KEY])
+
+
+def write(raster: Raster, path: Path) -> None:
+    """Write a single plane of 8- or 16-bit grey or RGB."""
+    height, width = raster.layout.size(0)
+    adds_alpha = raster.has_mask and raster.metadata.alpha is None
+    samples, dtype = raster.bands + adds_alpha, raster.dtype
+    above = np.zeros((1, width * samples * dtype.itemsize), np.uint8)
+    step = min(TILE, max(1, _STRIP_BYTES // above.size))
+    stream = zlib.compressobj(_LEVEL)
+    with path.open("wb") as file:
+        file.write(header(width, height, 8 * dtype.itemsize, samples))
+        file.writelines(_descriptions(raster))
+        for top in range(0, height, step):
+            spans = slice(top, min(top + step, height)), slice(0, width)
+            strip = raster.read(next(raster.planes), range(raster.bands), *spans)
+            if adds_alpha:
+                strip = np.concatenate([strip, np.full_like(strip[:1], np.iinfo(dtype).max)])
+            if raster.has_mask:
+                strip[-1] *= raster.valid(*spans)
+            strip = np.ascontiguousarray(np.moveaxis(strip, 0, -1), dtype.newbyteorder(">"))
+            rows = strip.view(np.uint8).reshape(len(strip), -1)
+            filtered = np.insert(np.diff(rows, axis=0, prepend=above), 0, _FILTER_UP, axis=1)
+            above = rows[-1:]
+            if compressed := stream.compress(filtered.tobytes()):
+                file.write(chunk(b"IDAT", compressed))
+        file.write(chunk(b"IDAT", stream.flush()) + chunk(b"IEND", b""))
+
+
+def _descriptions(raster: Raster) -> Iterator[bytes]:
+    metadata = raster.metadata
+    if metadata.icc:
+        yield chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc))
+    for kind, data in metadata.png_color.items():
+        if not (metadata.icc and kind == "sRGB"):
+            yield chunk(kind.encode(), bytes.fromhex(data))
+    per_meter = [round(count / 0.0254) for count in metadata.pixels_per_inch() or ()]
+    if per_meter and all(0 < count < 2**31 for count in per_meter):
+        yield chunk(b"pHYs", struct.pack(">IIB", *per_meter, 1))
+    for name, text in (metadata.tags | {RECORD_KEY: json.dumps(raster.stamp())}).items():
+        keyword = name.removeprefix("TIFFTAG_").title() if name.startswith("TIFFTAG_") else name
+        if keyword.isascii() and keyword.isprintable() and 0 < len(keyword) < 80:
+            yield chunk(b"iTXt", keyword.encode() + bytes(5) + text.encode(errors="replace"))

@@ -1,0 +1,83 @@
+"""One layer of a finished store, as the writers of single files see it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from crfdask.formats.metadata import Metadata, stamp
+from crfdask.formats.store.layout import StoreLayout
+from crfdask.stored import Json
+
+TILE = 512
+_BLOCK_BYTES = 16 << 20
+# What no single-file format has a place for, and that is therefore kept in the record.
+_EXTRAS = ("band_names", "band_colors", "spacing", "origin", "coordinates", "history")
+
+
+@dataclass(frozen=True)
+class Raster:
+    """The pixels and metadata to export.
+
+    Attributes
+    ----------
+    bands
+        How many of the layer's bands to write, alpha included.
+    """
+
+    url: str
+    layout: StoreLayout
+    record: Json
+    metadata: Metadata
+    bands: int
+    layer: str = "image"
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the pixels."""
+        return self.layout.dtype if self.layer == "image" else np.dtype(np.uint8)
+
+    @property
+    def has_mask(self) -> bool:
+        """Whether `valid` has anything to tell."""
+        return self.layer == "image" and self.layout.mask_bands > 0
+
+    @property
+    def planes(self) -> Iterator[tuple[int, ...]]:
+        """The index of each plane, in order."""
+        return np.ndindex(*self.layout.shape[:-3])
+
+    def stamp(self, *also: str) -> Json:
+        """Return the record to embed, with the metadata that the format has no place for."""
+        extras = Metadata(**{name: getattr(self.metadata, name) for name in (*_EXTRAS, *also)})
+        return stamp(self.record, extras) | {"layer": self.layer}
+
+    def read(
+        self,
+        plane: tuple[int, ...],
+        bands: Sequence[int],
+        rows: slice,
+        columns: slice,
+        level: int = 0,
+    ) -> np.ndarray:
+        """Return (band, y, x). A layer of flags reads as 0 and 255, so that it can be seen."""
+        array = self.layout.array(self.url, self.layer, level)
+        data = np.stack([array.read(self.layout.outer(plane, b), rows, columns) for b in bands])
+        return data if self.layer == "image" else data * np.uint8(255)
+
+    def valid(self, rows: slice, columns: slice) -> np.ndarray:
+        """Return (y, x), true where no band of any plane is masked."""
+        array = self.layout.array(self.url, "masked")
+        valid = np.ones((rows.stop - rows.start, columns.stop - columns.start), bool)
+        for plane in self.planes:
+            for band in range(self.layout.mask_bands):
+                valid &= array.read(self.layout.outer(plane, band), rows, columns) == 0
+        return valid
+
+    def blocks(self, bands: int, tile: int = TILE, level: int = 0) -> Iterator[tuple[slice, slice]]:
+        """Yield runs of whole tiles from left to right and down, each small enough to hold."""
+        height, width = self.layout.size(level)
+        run = tile * max(1, _BLOCK_BYTES // (tile * tile * bands * self.dtype.itemsize))
+        for top in range(0, height, tile):
+            for left in range(0, width, run):
+                yield slice(top, min(top + tile, height)), slice(left, min(left + run, width))

@@ -1,0 +1,143 @@
+"""From a finished store to one file: TIFF, OME-TIFF, Cloud Optimized GeoTIFF or PNG."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from crfdask.errors import InputError, RunError
+from crfdask.formats import location
+from crfdask.formats.export import format_of, is_store_name
+from crfdask.formats.export.losses import GEOREFERENCING
+from crfdask.formats.export.raster import Raster
+from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.opening import open_source
+from crfdask.formats.source import Source
+from crfdask.formats.store.conventions import store_warnings
+from crfdask.formats.store.layout import StoreLayout
+from crfdask.formats.store.writer import Store
+from crfdask.stored import Json
+
+
+def check_export(source: Source, out: str | os.PathLike[str], *, zarr_format: int = 2) -> list[str]:
+    """Before any work, refuse pixels that `out` cannot hold, and warn of whatever else."""
+    layout, out = StoreLayout.of(source, zarr_format), os.fspath(out)
+    if is_store_name(out):
+        return _applying(store_warnings(layout))
+    raster = Raster("", layout, {}, layout.metadata, layout.layers["image"])
+    return _applying(format_of(out, not layout.is_ome).check(raster))
+
+
+def _applying(warnings: dict[str, bool]) -> list[str]:
+    return [warning for warning, applies in warnings.items() if applies]
+
+
+def filled_name(out: str) -> str:
+    """Return the file beside `out` that shows which of its pixels were filled."""
+    stem, _, suffix = location.name_of(out).rpartition(".")
+    return location.sibling(out, f"{stem}.filled.{suffix}")
+
+
+def export(
+    store_url: str | os.PathLike[str], out: str | os.PathLike[str], *, overwrite: bool = False
+) -> list[str]:
+    """Convert a finished store to one file, losslessly and in bounded memory. Return the warnings.
+
+    The file appears only when it is complete. If the store records filled pixels, they go to a
+    mask beside it, ``NAME.filled.tif`` or ``NAME.filled.png``.
+    """
+    store, out = Store.open(store_url), location.normalise(out)
+    store.as_input()
+    layout, metadata = store.layout, store.layout.metadata
+    if is_store_name(out):
+        raise InputError(f"{location.redact(out)} would be a store too. Name a .tif or .png file.")
+    image = Raster(store.url, layout, store.record, metadata, layout.layers["image"])
+    file_format, beside = format_of(out, metadata.is_georeferenced), filled_name(out)
+    warnings = _applying(file_format.check(image))
+    for path in [out, beside] if layout.with_filled else [out]:
+        if not location.is_remote(path) and Path(path).is_dir():
+            raise InputError(f"{path} is a folder. Name a file.")
+        if not overwrite and location.stat(path) is not None:
+            raise InputError(f"{location.redact(path)} exists. Use --overwrite to replace it.")
+    files = {out: (image, file_format)}
+    if layout.with_filled:
+        # The mask lands first, so that the image is never there without it.
+        files = {beside: (_filled(image), format_of(beside, not layout.is_ome)), **files}
+    try:
+        with _workspace(out) as folder:
+            for number, (raster, its_format) in enumerate(files.values()):
+                (folder / str(number)).unlink(missing_ok=True)
+                its_format.write(raster, folder / str(number))
+            for number, path in enumerate(files):
+                _publish(folder / str(number), path)
+    except OSError as error:
+        raise RunError(
+            location.redact(f"Cannot write {out}: {error}. Free some space, and export again.")
+        ) from error
+    if not layout.with_filled and (_read_stamp(beside) or {}).get("layer") == "filled":
+        location.remove(beside)
+    return warnings
+
+
+def _filled(image: Raster) -> Raster:
+    """Return the record of filled pixels, as one band if all bands were filled alike."""
+    placing = (*GEOREFERENCING, "gcp_crs", "spacing", "origin", "dpi")
+    metadata = Metadata(**{name: getattr(image.metadata, name) for name in placing})
+    bands = image.layout.shape[-3]
+    filled = Raster(image.url, image.layout, image.record, metadata, 1, "filled")
+    for plane in image.planes if bands > 1 else ():
+        for rows, columns in filled.blocks(bands):
+            flags = filled.read(plane, range(bands), rows, columns)
+            if (flags != flags[0]).any():
+                return Raster(image.url, image.layout, image.record, metadata, bands, "filled")
+    return filled
+
+
+@contextlib.contextmanager
+def _workspace(out: str) -> Iterator[Path]:
+    """Yield a hidden folder on the disk of `out`, and clear those of exports that were killed."""
+    import filelock
+
+    if location.is_remote(out):
+        with tempfile.TemporaryDirectory(prefix="crfdask-export-") as name:
+            yield Path(name)
+        return
+    folder = Path(out).with_name(f".{Path(out).name}.crfdask-export")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / "lock").acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(f"Another export is writing {out}. Wait for it to end.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Choose another folder.") from None
+    with lock:
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _publish(complete: Path, out: str) -> None:
+    if location.is_remote(out):
+        system, inner = location.filesystem(out)
+        with location.network_errors(out):
+            system.put_file(str(complete), inner)
+        return
+    with complete.open("rb+") as file:
+        os.fsync(file.fileno())
+    complete.replace(out)
+
+
+def read_record(path: str | os.PathLike[str]) -> Json | None:
+    """Return how an exported TIFF or PNG was made, or None if it is not a whole file of ours."""
+    return (_read_stamp(location.normalise(path)) or {}).get("record")
+
+
+def _read_stamp(path: str) -> Json | None:
+    try:
+        open_source(path)  # It notices a file that was cut short.
+        return format_of(path).read_stamp(path)
+    except (OSError, ValueError, KeyError):
+        return None

@@ -1,0 +1,124 @@
+"""JPEG files."""
+
+import contextlib
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import location
+from crfdask.formats.appearance import Appearance, ycbcr_to_rgb
+from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.gdal.opening import with_sidecars
+from crfdask.formats.read.gdal.pixels import environment, reporting
+from crfdask.formats.read.sequential import STRIP_BYTES, SequentialReader
+from crfdask.formats.read.tiff.metadata import TEXT_TAGS
+from crfdask.formats.reader import check_piece, damaged
+from crfdask.formats.source import Source, choose_series
+
+_END = b"\xff\xd9"
+# Every 8 × 8 block costs at least one bit.
+_MOST_PIXELS_PER_BYTE = 512
+
+
+def _parse(file: IO[bytes]) -> Any:
+    # Image.open would refuse a large scan as a decompression bomb; we bound the memory ourselves.
+    from PIL.JpegImagePlugin import JpegImageFile
+
+    return JpegImageFile(file)
+
+
+class _JpegReader(SequentialReader):
+    """Pillow decodes a small picture whole, and GDAL a large one line by line."""
+
+    def strips(self) -> Iterator[np.ndarray]:
+        if not self.slow:
+            with location.open_file(self.path, STRIP_BYTES) as file:
+                whole = np.asarray(_parse(file))
+            yield whole
+            return
+        import rasterio
+
+        height, width = self.shape[:2]
+        step = max(1, STRIP_BYTES // math.prod(self.shape[1:]))
+        with contextlib.ExitStack() as stack:
+            path = self.path
+            if location.is_remote(path):
+                copy = stack.enter_context(tempfile.NamedTemporaryFile(suffix=".jpg"))
+                with location.open_file(path, STRIP_BYTES) as file:
+                    shutil.copyfileobj(file, copy)
+                copy.flush()
+                path = copy.name
+            # GDAL's settings belong to a thread, and another may take the next strip.
+            is_cmyk = self.shape[2:] == (4,)
+            with environment(GDAL_JPEG_TO_RGB=not is_cmyk), reporting(self.path):
+                opened = rasterio.open(Path(path), driver="JPEG")
+            stack.callback(opened.close)
+            for top in range(0, height, step):
+                with environment(), reporting(self.path):
+                    strip = opened.read(window=((top, min(top + step, height)), (0, width)))
+                strip = np.moveaxis(strip, 0, -1)
+                if is_cmyk and opened.colorinterp[0].name == "Y":
+                    ycbcr_to_rgb(strip[..., :3])
+                    strip[..., :3] = ~strip[..., :3]
+                # Inks are stored as their negative.
+                yield ~strip if is_cmyk else strip
+
+
+def _has_end(file: IO[bytes], size: int) -> bool:
+    """Return whether the scan, at whose start the file stands, ends. Other data may follow it."""
+    start = file.tell()
+    file.seek(size - 2)
+    if file.read(2) == _END:
+        return True
+    file.seek(start)
+    tail = b""
+    while piece := file.read(STRIP_BYTES):
+        if _END in tail + piece:
+            return True
+        tail = piece[-1:]
+    return False
+
+
+def open_jpeg(path: str, size: int, series: int | str | None) -> Source:
+    """Open a JPEG file of `size` bytes."""
+    choose_series(path, [""], series)
+    with location.open_file(path) as file:
+        try:
+            picture = _parse(file)
+        except SyntaxError as error:
+            if "-bit layers" not in str(error):
+                raise
+            raise InputError(
+                f"{location.redact(path)} is a JPEG of more than 8 bits. Convert it to TIFF."
+            ) from None
+        if not _has_end(file, size):
+            raise damaged(path, "it is truncated")
+        exif, info = picture.getexif(), picture.info
+    (width, height), samples = picture.size, len(picture.getbands())
+    if height * width > size * _MOST_PIXELS_PER_BYTE:
+        raise damaged(path, f"its header claims an absurd {height:,} × {width:,} pixels")
+    if info.get("progressive"):
+        coefficients = 2 * height * width * samples
+        check_piece(path, coefficients, "a progressive scan", "make it baseline with jpegtran")
+    shape = (height, width) if samples == 1 else (height, width, samples)
+    # Pillow supplies 72 where the file says nothing.
+    is_stated = info.get("jfif_unit") in (1, 2) or 282 in exif
+    dpi = [float(count) for count in info.get("dpi", ())] if is_stated else []
+    text = {name: exif.get(code) for code, name in TEXT_TAGS.items()}
+    text = {name: value.strip("\0 ") for name, value in text.items() if isinstance(value, str)}
+    metadata = Metadata(
+        color={3: "rgb", 4: "cmyk"}.get(samples, "gray"),
+        dpi=dpi if dpi and all(count > 0 for count in dpi) else None,
+        icc=info.get("icc_profile") or None,
+        tags={name: value for name, value in text.items() if value},
+    )
+    reader = _JpegReader(path, shape, np.uint8, "JPEG")
+    return with_sidecars(
+        Source(reader, "YXS"[: len(shape)], metadata, Appearance(exif.get(274, 1)))
+    )

@@ -1,0 +1,129 @@
+"""Recognising a file by its content, and the checks that every format shares."""
+
+import math
+import os
+import pkgutil
+import re
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import location
+from crfdask.formats.axes import parse_axes
+from crfdask.formats.metadata import usable_nodata
+from crfdask.formats.read import FOLDER_READER, READERS
+from crfdask.formats.reader import damaged, decoding
+from crfdask.formats.source import Source
+
+MAX_SIDE = 1 << 24
+MAX_SAMPLES = 10**15
+MAX_BANDS = 4096
+_PER_BAND = ("band_names", "band_colors", "band_roles", "scales", "offsets", "units", "band_tags")
+
+
+def open_source(
+    path: str | os.PathLike[str], *, series: int | str | None = None, axes: str | None = None
+) -> Source:
+    """Open an image, reading only its headers. The parameters are those of `open_image`."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a path or a URL, not {type(path).__name__}")
+    path = location.normalise(path)
+    try:
+        with decoding(path):
+            source = _open(path, series)
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(
+            location.redact(f"Cannot read {path}: {reason}. Check the path and your access to it.")
+        ) from None
+    _check_array(source)
+    if axes is not None:
+        source = _with_axes(source, axes)
+    _check_size(source)
+    return _tidy(source)
+
+
+def _open(path: str, series: int | str | None) -> Source:
+    is_web = path.startswith(("http://", "https://"))
+    # A web server may answer for a folder with a page, or refuse, so a store is known by name.
+    found = None if is_web and _names_a_store(path) else location.stat(path)
+    if found is None:
+        return pkgutil.resolve_name(FOLDER_READER)(path, 0, series)
+    size = found["size"]
+    if size is None:
+        raise location.no_ranges(path)
+    if size == 0:
+        raise damaged(path, "it is empty")
+    start = location.read_range(path, 0, min(size - 1, 16) or 1)
+    opener = next(name for signatures, name in READERS.items() if start.startswith(signatures))
+    return pkgutil.resolve_name(opener)(path, size, series)
+
+
+def _names_a_store(url: str) -> bool:
+    return any(part.lower().endswith(".zarr") for part in location.redact(url).split("/")[3:])
+
+
+def _check_array(source: Source) -> None:
+    reader, name = source.reader, location.redact(source.path)
+    if reader.dtype.kind not in "biufc" or (reader.dtype.kind == "f" and reader.dtype.itemsize > 8):
+        raise InputError(
+            f"{name} holds values of type {reader.dtype}. Save it as integers or as floats of up "
+            "to 64 bits."
+        )
+    if len(reader.shape) < 2 or min(reader.shape) < 1:
+        raise InputError(
+            f"{name} has the shape {reader.shape}, which is not an image. Give an array with rows "
+            "and columns."
+        )
+
+
+def _check_size(source: Source) -> None:
+    *_, bands, height, width = source.shape
+    name = location.redact(source.path)
+    if max(height, width) > MAX_SIDE or math.prod(source.shape) > MAX_SAMPLES:
+        raise InputError(
+            f"{name} claims the shape {source.reader.shape}, and the limits are {MAX_SIDE:,} "
+            f"pixels a side and {MAX_SAMPLES:.0e} values. If its header is right, split it."
+        )
+    if bands > MAX_BANDS:
+        raise InputError(
+            f"{name} claims {bands:,} bands, and the limit is {MAX_BANDS:,}. If they are planes, "
+            "name the axes with --axes, such as ZYX."
+        )
+
+
+def _with_axes(source: Source, text: str) -> Source:
+    looks = source.appearance
+    if isinstance(text, str) and text.upper() == source.axes:
+        return source
+    renamed = source.replace(stored_axes=parse_axes(text, source.reader.shape))
+    if renamed.shape[-3:] == source.shape[-3:]:
+        return renamed
+    is_plain = looks.palette is None and looks.transparent is None
+    if source.reader.mask_bands or looks.white_is_zero or looks.signed_chroma or not is_plain:
+        raise InputError(
+            f"axes {text!r} would move the bands of {location.redact(source.path)}, which has "
+            f"a mask or coded colours. Leave it out: the file's own axes are {source.axes}."
+        )
+    # tifffile, for one, has stored stacks of three or four planes as RGB or RGBA.
+    return renamed.replace(metadata=source.metadata.replace(color="gray", alpha=None, icc=None))
+
+
+def _tidy(source: Source) -> Source:
+    """Make the metadata agree with the image as it is read."""
+    metadata, bands = source.metadata, source.shape[-3]
+    changes: dict = {name: [] for name in _PER_BAND if len(getattr(metadata, name)) != bands}
+    if not all(re.fullmatch("[0-9A-F]{6}", color) for color in metadata.band_colors):
+        changes["band_colors"] = []
+    changes["nodata"] = usable_nodata(metadata.nodata, source.dtype)
+    if source.reader.is_bare_array and "S" in source.stored_axes and bands == 3:
+        changes["color"] = "rgb"
+    if source.appearance.transposed:
+        swapped = {"X": "Y", "Y": "X"}
+        changes["dpi"] = metadata.dpi and metadata.dpi[::-1]
+        changes["spacing"] = {swapped.get(a, a): step for a, step in metadata.spacing.items()}
+    spacing = changes.get("spacing", metadata.spacing)
+    changes["spacing"] = {
+        axis: step for axis, step in spacing.items() if np.isfinite(step[0]) and step[0] > 0
+    }
+    return source.replace(metadata=metadata.replace(**changes))

@@ -1,0 +1,1 @@
+"""Local workers, batch queues, and the tasks sent to them."""

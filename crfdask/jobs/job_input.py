@@ -1,0 +1,208 @@
+"""A job's image and mask: files on one side, the solver's tiles on the other."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import DamagedInput, Source, Window, open_source
+from crfdask.formats.location import redact
+from crfdask.formats.metadata import usable_nodata
+from crfdask.formats.read.staging import stage
+from crfdask.formats.reader import overlaps
+from crfdask.grid import Rectangle
+from crfdask.jobs.retries import retried
+from crfdask.solver.recipe import Recipe
+from crfdask.solver.request import Request
+from crfdask.solver.tile import FILLED, MISSING, NODATA, ImageKind, Tile
+from crfdask.tiling import sampling
+
+_LEAST_SALVAGED_SIDE = 64
+
+
+@dataclass(frozen=True)
+class JobInput:
+    """An image, and the mask of its missing pixels. Small and picklable."""
+
+    source: Source
+    mask: Source | None = None
+
+    @classmethod
+    def open(
+        cls,
+        path: str,
+        steps: Sequence[Request] = (),
+        *,
+        mask: str | None = None,
+        series: int | str | None = None,
+        axes: str | None = None,
+    ) -> JobInput:
+        """Read the headers, and raise an error if the steps or the mask do not suit the image."""
+        source = open_source(path, series=series, axes=axes)
+        source.check_restorable()
+        for step in steps:
+            source = _with_missing_value(source, step.gap_marker, mask is not None)
+        reader = cls(source, None if mask is None else _open_mask(mask, source, axes))
+        for step in steps:
+            step.check(reader.kind, source.shape)
+        return reader
+
+    @property
+    def kind(self) -> ImageKind:
+        """What the solver must know about the image."""
+        source = self.source
+        dtype = np.dtype(source.dtype).name
+        return ImageKind(source.shape[-3], dtype, source.metadata.nodata, source.is_rgb)
+
+    @property
+    def files(self) -> list[str]:
+        """Every file that the image and the mask are read from."""
+        return [*self.source.reader.files, *(self.mask.reader.files if self.mask else ())]
+
+    @property
+    def needs_staging(self) -> bool:
+        """Whether a file must be decoded once before windows can be read cheaply."""
+        return self.source.needs_staging or bool(self.mask and self.mask.needs_staging)
+
+    def staged(self, folder: str) -> JobInput:
+        """Decode into a folder whichever file needs it."""
+        files = {"source": self.source, "mask": self.mask}
+        decoded = {
+            name: retried(stage, file, f"{folder}/{name}")
+            for name, file in files.items()
+            if file is not None and file.needs_staging
+        }
+        return dataclasses.replace(self, **decoded)
+
+    @contextlib.contextmanager
+    def readable(self) -> Iterator[JobInput]:
+        """Stage into a temporary folder if need be, for a look at the image outside a run."""
+        with tempfile.TemporaryDirectory(prefix="crfdask-") as folder:
+            yield self.staged(folder)
+
+    def read(self, rectangle: Rectangle) -> tuple[Window, Tile]:
+        """Return a window, both as the file has it and as the solver takes it."""
+        window = retried(self.source.read, *rectangle)
+        missing = None
+        if self.mask is not None:
+            lead = self.mask.shape[:-3]
+            plane = rectangle.plane if math.prod(lead) > 1 else (0,) * len(lead)
+            missing = retried(self.mask.read, plane, rectangle.rows, rectangle.columns).pixels != 0
+            if len(missing) != len(window.pixels):
+                missing = missing.any(axis=0, keepdims=True)
+        return window, Tile.from_masks(window.pixels, nodata=window.masked, missing=missing)
+
+    def sample(self) -> list[Tile]:
+        """Return a bounded sample of the image, as the noise estimate takes it."""
+        return sampling.draw_sample(self.source.shape, self.kind, self.read_salvaging)
+
+    def survey(self, steps: Sequence[Request]) -> Recipe:
+        """Settle the steps for this image, from a sample of it."""
+        return sampling.survey(steps, self.kind, self.source.shape, self.read_salvaging)
+
+    def read_salvaging(self, rectangles: Sequence[Rectangle]) -> list[Tile]:
+        """Read windows with their damaged parts flagged as nodata. Raise if all is damaged."""
+        errors: list[DamagedInput] = []
+        tiles = [self._salvage(rectangle, errors) for rectangle in rectangles]
+        if errors and all(tile.flagged(NODATA).all() for tile in tiles):
+            raise errors[0]
+        return tiles
+
+    def _salvage(self, rectangle: Rectangle, errors: list[DamagedInput]) -> Tile:
+        try:
+            return self.read(rectangle)[1]
+        except DamagedInput as error:
+            errors.append(error)
+        _, rows, columns = rectangle
+        shape = (self.kind.bands, rows.stop - rows.start, columns.stop - columns.start)
+        pixels, flags = np.zeros(shape, self.kind.dtype), np.full(shape, NODATA, np.uint8)
+        height, width = (max(side, _LEAST_SALVAGED_SIDE) for side in self.source.block_shape)
+        for _, _, at_rows in overlaps(rows, height):
+            for _, _, at_columns in overlaps(columns, width):
+                with contextlib.suppress(DamagedInput):
+                    part = self.read(rectangle.part(at_rows, at_columns))[1]
+                    pixels[:, at_rows, at_columns] = part.pixels
+                    flags[:, at_rows, at_columns] = 0 if part.flags is None else part.flags
+        return Tile(pixels, flags)
+
+
+def as_window(tile: Tile, before: Window, nodata: float | None) -> Window:
+    """Return a restored tile for writing. What could not be filled is nodata, if there is one."""
+    pixels = tile.pixels
+    if nodata is not None and tile.flags is not None and (left := tile.flagged(MISSING)).any():
+        pixels = np.where(left, np.array(nodata).astype(pixels.dtype), pixels)
+    return Window(pixels, before.masked, before.alpha)
+
+
+def filled_mask(tile: Tile) -> np.ndarray:
+    """Return a mask of the invented pixels, for one band or for each."""
+    if tile.flags is None:
+        return np.zeros((1, *tile.pixels.shape[1:]), bool)
+    return tile.flags & FILLED != 0
+
+
+def count_pixels(tile: Tile) -> dict[str, int]:
+    """Count the pixels that were filled, and those left missing, in any band."""
+    if tile.flags is None:
+        return {}
+    bits = {"pixels_filled": FILLED, "pixels_left": MISSING}
+    return {name: int((tile.flags & bit).any(axis=0).sum()) for name, bit in bits.items()}
+
+
+def _with_missing_value(source: Source, value: float | str | None, has_mask: bool) -> Source:
+    """Check that pixels can be missing, and declare their value as nodata if none is."""
+    dtype, name = np.dtype(source.dtype), redact(source.path)
+    if value is None:
+        return source
+    if isinstance(value, str):
+        can_tell = source.has_alpha or source.reader.mask_bands or dtype.kind == "f"
+        if has_mask or can_tell or source.metadata.nodata is not None:
+            return source
+        raise InputError(
+            f"{name} has no nodata value, alpha or mask, so nothing says which pixels are "
+            "missing. Give --missing VALUE or --mask FILE."
+        )
+    nodata = usable_nodata(value, dtype)
+    if nodata is None:
+        raise InputError(
+            f"No pixel of {name} can be {value:g}, because it holds {dtype.name}. "
+            "Give missing the value that the gaps have."
+        )
+    if source.metadata.nodata is not None:
+        return source
+    return source.replace(metadata=source.metadata.replace(nodata=nodata))
+
+
+def _open_mask(path: str, image: Source, axes: str | None) -> Source:
+    mask = open_source(path)
+    if _fits(mask, image):
+        return mask
+    # A bare array does not say which of its axes holds the bands.
+    for guess in (axes, "cyx", "yxc"):
+        with contextlib.suppress(InputError):
+            if _fits(other := open_source(path, axes=guess), image):
+                return other
+    raise InputError(
+        f"The mask has shape {_squeezed(mask)}, but the image has shape {_squeezed(image)}. "
+        "Give a mask with the image's rows and columns, for one band or for each."
+    )
+
+
+def _fits(mask: Source, image: Source) -> bool:
+    lead = mask.shape[:-3]
+    return (
+        mask.shape[-2:] == image.shape[-2:]
+        and (mask.shape[-3] in (1, image.shape[-3]) or mask.is_rgb)
+        and (math.prod(lead) == 1 or lead == image.shape[:-3])
+    )
+
+
+def _squeezed(source: Source) -> tuple[int, ...]:
+    return (*(size for size in source.shape[:-2] if size > 1), *source.shape[-2:])

@@ -1,0 +1,1 @@
+"""What stands at a job's output: its record, its marks and its lock."""

@@ -1,0 +1,49 @@
+"""The small files that a job names besides its images: blur kernels, noise models and text."""
+
+import json
+import math
+import os
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import open_source
+from crfdask.formats.location import absolute, redact
+from crfdask.formats.text import read_text
+from crfdask.solver.noise import NoiseModel
+
+_LARGEST_PSF = 2048**2
+
+
+def read_noise(path: str | os.PathLike[str]) -> NoiseModel:
+    """Read a noise model that ``crfdask inspect --save-noise`` wrote."""
+    text = read_text(path, "noise model")
+    try:
+        model = NoiseModel.from_dict(json.loads(text))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        model = None
+    if not isinstance(model, NoiseModel):
+        raise InputError(
+            f"{path} is not a noise model. Make one with crfdask inspect IN --save-noise FILE."
+        )
+    return model
+
+
+def read_psf(path: str | os.PathLike[str]) -> np.ndarray:
+    """Read a point spread function from an image or a ``.npy`` file. Colours are averaged."""
+    try:
+        source = open_source(absolute(path))
+    except InputError as error:
+        raise InputError(
+            f"psf is neither a name (gaussian:1.6, disk:3, motion:9,30) nor an image. {error}"
+        ) from None
+    *lead, bands, height, width = source.shape
+    if math.prod(lead) > 1 or (bands > 1 and not source.is_rgb) or height * width > _LARGEST_PSF:
+        raise InputError(
+            f"psf {redact(os.fspath(path))} has shape {tuple(source.shape)}. "
+            "Give one small plane, cropped to its bright part."
+        )
+    pixels = source.read((0,) * len(lead), slice(0, height), slice(0, width)).pixels
+    return pixels[0] if bands == 1 else pixels.mean(axis=0)

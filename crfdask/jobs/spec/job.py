@@ -1,0 +1,63 @@
+"""What to restore, as plain data."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from crfdask.errors import InputError
+from crfdask.formats.location import absolute
+from crfdask.jobs.spec.files import read_noise, read_psf
+from crfdask.options import whole_number
+from crfdask.solver.operations import OPERATIONS
+from crfdask.solver.operations.deblur.psf import is_psf_file
+from crfdask.solver.request import Request
+
+SMALLEST_TILE = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """One input, the steps to run on it, and one output.
+
+    Attributes
+    ----------
+    mask : str, optional
+        An image that is nonzero where pixels are missing.
+    series, axes : optional
+        Which image of the file, and the names of its axes.
+    tile : int, optional
+        The side of a tile. The default follows from the workers' memory.
+    """
+
+    input: str
+    output: str
+    steps: tuple[Request, ...]
+    mask: str | None = None
+    series: int | str | None = None
+    axes: str | None = None
+    tile: int | None = None
+    zarr_format: int = 2
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("input", "output", "mask"):
+            if (place := getattr(self, name)) is not None:
+                if not os.fspath(place):
+                    raise InputError(f"The {name} is an empty name. Give a path.")
+                object.__setattr__(self, name, absolute(place))
+        if self.tile is not None:
+            whole_number("tile", self.tile, SMALLEST_TILE)
+        if self.zarr_format not in (2, 3):
+            raise InputError(f"zarr_format must be 2 or 3, not {self.zarr_format!r}.")
+
+
+def make_step(operation: str, *, has_mask: bool = False, **keys: Any) -> Request:
+    """Make a request from the keys of a pipeline's step. None stands for a key's default."""
+    keys = {key: value for key, value in keys.items() if value is not None}
+    if "noise" in keys:
+        if "sigma" in keys:
+            raise InputError("Give either sigma or a noise model, not both.")
+        keys["sigma"] = read_noise(keys.pop("noise"))
+    if is_psf_file(keys.get("psf")):
+        keys["psf"] = read_psf(keys["psf"])
+    return OPERATIONS[operation].from_keys(keys, has_mask)

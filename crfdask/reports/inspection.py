@@ -1,0 +1,135 @@
+"""What a file holds, how noisy it is, and what a run on it would take."""
+
+import json
+import os
+import textwrap
+from collections.abc import Sequence
+
+from dask.utils import format_bytes
+
+from crfdask.errors import InputError
+from crfdask.formats import DamagedInput, Source, open_source
+from crfdask.formats.location import absolute
+from crfdask.formats.metadata import strict_json
+from crfdask.jobs.job_input import JobInput
+from crfdask.jobs.plan import plan_image
+from crfdask.jobs.progress import duration
+from crfdask.jobs.retries import unreachable_is_bad_input
+from crfdask.reports import wording
+from crfdask.reports.crops import Sampler
+from crfdask.reports.files import check_file, write_file
+from crfdask.solver.noise import NoiseModel, estimate_noise_model
+from crfdask.solver.operations import Denoise
+from crfdask.solver.recipe import prepare
+from crfdask.solver.request import PRESETS
+from crfdask.solver.tile import Tile
+from crfdask.stored import Json
+
+_PLAN_ITEMS = (
+    "expected_seconds",
+    "expected_cpu_seconds",
+    "workers",
+    "memory_bytes",
+    "tile",
+    "halo",
+    "tiles_total",
+)
+_LABEL_WIDTH = 17
+
+
+def inspect_image(
+    image: str | os.PathLike[str],
+    *,
+    series: int | str | None = None,
+    axes: str | None = None,
+    save_noise: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Json:
+    """Describe an image from its headers and a bounded sample. ``docs/preview.md`` has the keys."""
+    with unreachable_is_bad_input():
+        source = open_source(absolute(image), series=series, axes=axes)
+        facts, refusal = source.describe(), _refusal(source)
+        if refusal is not None:
+            if save_noise is not None:
+                raise InputError(f"There is no noise model to save. {refusal}")
+            return strict_json(facts | {"restorable": False, "refusal": refusal})
+        target = None
+        if save_noise is not None:
+            target = check_file(save_noise, overwrite=overwrite, keep=source.reader.files)
+        with JobInput(source).readable() as reader:
+            sampler = Sampler(reader)
+            sample = sampler.sample
+            noise = estimate_noise_model(sample, reader.kind)
+            runs = {preset: _cost(reader, noise, sample, preset) for preset in PRESETS}
+    if target is not None:
+        write_file(target, f"{json.dumps(noise.to_dict())}\n".encode())
+    if sampler.notes:
+        facts["notes"] = facts.get("notes", []) + sampler.notes
+    measured = {
+        "sigma": noise.sigma,
+        "band_sigmas": noise.band_sigmas,
+        "share_of_contrast": wording.share_of_contrast(noise, sample, source.metadata.nodata),
+        "description": noise.describe(),
+        "model": noise.to_dict(),
+    }
+    return strict_json(facts | {"restorable": True, "noise": measured, "runs": runs})
+
+
+def _refusal(source: Source) -> str | None:
+    try:
+        source.check_restorable()
+    except DamagedInput:
+        raise
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _cost(reader: JobInput, noise: NoiseModel, sample: Sequence[Tile], preset: str) -> Json:
+    steps = [Denoise(sigma=noise, preset=preset)]
+    try:
+        plan = plan_image(reader, steps, recipe=prepare(steps, reader.kind, sample))
+    except DamagedInput:
+        raise
+    except InputError as error:  # It does not fit in this machine's memory.
+        return {"refusal": str(error)}
+    return {name: plan[name] for name in _PLAN_ITEMS}
+
+
+def inspection_text(found: Json, width: int = 100) -> str:
+    """Lay out what `inspect_image` returns for a terminal."""
+    facts = wording.image_rows(found) + [("Note", note) for note in found.get("notes", [])]
+    blocks = [[wording.printable(found["path"]), *_lines(facts, width)]]
+    if not found["restorable"]:
+        blocks.append(_lines([("Not restorable", found["refusal"])], width))
+    else:
+        noise = NoiseModel.from_dict(found["noise"]["model"])
+        blocks.append(_lines(wording.noise_rows(noise, found["noise"]["share_of_contrast"]), width))
+        costs = [(preset, _cost_in_words(run)) for preset, run in found["runs"].items()]
+        blocks.append(["Denoising on this machine would take about:", *_lines(costs, width)])
+    return "\n\n".join("\n".join(block) for block in blocks)
+
+
+def _cost_in_words(run: Json) -> str:
+    if "refusal" in run:
+        return str(run["refusal"])
+    workers = wording.counted(min(run["workers"], run["tiles_total"]), "worker")
+    return (
+        f"{duration(run['expected_seconds'])} on {workers} "
+        f"({duration(run['expected_cpu_seconds'])} of CPU), "
+        f"{format_bytes(run['memory_bytes'])} each, {wording.counted(run['tiles_total'], 'tile')}"
+    )
+
+
+def _lines(rows: wording.Rows, width: int) -> list[str]:
+    return [
+        textwrap.fill(
+            wording.printable(value),
+            max(width, 2 * _LABEL_WIDTH + 10),
+            initial_indent=f"  {label}".ljust(_LABEL_WIDTH + 2),
+            subsequent_indent=" " * (_LABEL_WIDTH + 2),
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for label, value in rows
+    ]

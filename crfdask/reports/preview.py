@@ -1,0 +1,226 @@
+"""Try presets and strengths on a few crops, and write them as one page."""
+
+import dataclasses
+import math
+import os
+import re
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from crfdask.formats.location import absolute, is_remote, name_of, redact
+from crfdask.grid import Rectangle
+from crfdask.jobs.cluster.calls import one_blas_thread
+from crfdask.jobs.job_input import JobInput
+from crfdask.jobs.progress import Progress
+from crfdask.jobs.spec.job import make_step
+from crfdask.reports import wording
+from crfdask.reports.crops import Crop, Sampler, choose_crops, find_candidates
+from crfdask.reports.draw import overview
+from crfdask.reports.draw.page import write_page
+from crfdask.reports.draw.panels import crop_options, crop_panel, rendering_note
+from crfdask.reports.draw.plots import noise_plots
+from crfdask.reports.draw.rendering import Rendering, as_floats
+from crfdask.reports.files import check_html
+from crfdask.solver.canvas import Region
+from crfdask.solver.noise import NoiseModel, noise_for
+from crfdask.solver.operations import Denoise
+from crfdask.solver.recipe import Recipe, prepare
+from crfdask.solver.request import Request
+from crfdask.solver.tile import Tile
+from crfdask.stored import Json
+from crfdask.tiling.sampling import survey
+
+STRENGTHS = (0.7, 1.0, 1.4)
+_OVERVIEW_VALUES = 2**26
+_THREAD_BYTES = 2**30
+
+
+class Choice(NamedTuple):
+    """A preset at a strength."""
+
+    preset: str
+    strength: float
+
+    @property
+    def condition(self) -> str:
+        """The buttons that select it."""
+        return f"preset={self.preset} strength={self.strength:g}"
+
+
+class _Effort(NamedTuple):
+    """How much is tried. The work grows with the bands, so many bands get less."""
+
+    most_bands: float
+    presets: tuple[str, ...]
+    crops: int
+    side: int
+
+
+_EFFORTS = (
+    _Effort(4, ("fast", "balanced", "best"), 3, 192),
+    _Effort(16, ("fast", "balanced"), 3, 144),
+    _Effort(float("inf"), ("fast", "balanced"), 1, 96),
+)
+
+
+def write_preview(
+    image: str | os.PathLike[str],
+    page: str | os.PathLike[str],
+    *,
+    sigma: float | Sequence[float] | None = None,
+    noise: str | None = None,
+    series: int | str | None = None,
+    axes: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Path:
+    """Denoise a few crops with several presets and strengths, as ``crfdask preview`` asks."""
+    image, progress = os.fspath(image), progress or Progress()
+    target = check_html(page, overwrite=overwrite, keep=[image, noise])
+    request = make_step(Denoise.operation, sigma=sigma, noise=noise)
+    reader = JobInput.open(absolute(image), [request], series=series, axes=axes)
+    source, nodata = reader.source, reader.kind.nodata
+    if reader.needs_staging:
+        progress.say("This file cannot be read in small windows, so sampling it takes longer.")
+    sampler = Sampler(reader)
+    effort = next(effort for effort in _EFFORTS if reader.kind.bands <= effort.most_bands)
+    choices = [Choice(preset, strength) for preset in effort.presets for strength in STRENGTHS]
+    model, recipes = _prepare(request, choices, reader, sampler)
+    for note in sampler.notes:
+        progress.warn(note)
+    progress.say(f"Noise: {model.describe()}.")
+
+    rendering = Rendering.fit(source, sampler.sample, nodata)
+    candidates = find_candidates(sampler.windows, rendering, nodata, effort.side)
+    crops = choose_crops(candidates, effort.crops)
+    options = _options(sigma, noise, series, axes)
+    share = wording.share_of_contrast(model, sampler.sample, nodata)
+    facts = source.describe()
+    write_page(
+        target,
+        "preview.html",
+        name=name_of(source.path),
+        subtitle=wording.headline(facts),
+        crop_options=crop_options(crops),
+        preset_options=[(preset, preset) for preset in effort.presets],
+        strength_options=[(f"{strength:g}",) * 2 for strength in STRENGTHS],
+        preset="balanced",
+        strength="1",
+        crops=_panels(reader, recipes, crops, rendering, progress),
+        commands=[(choice.condition, command_line(image, choice, options)) for choice in choices],
+        notes=_notes(image, rendering, effort, source.notes() + sampler.notes),
+        noise_rows=wording.noise_rows(model, share),
+        noise=noise_plots([model], source, rendering, sampler.sample, nodata),
+        image_rows=wording.image_rows(facts),
+        overview=_overview(reader, rendering, crops),
+    )
+    return target
+
+
+def _prepare(
+    request: Request, choices: Sequence[Choice], reader: JobInput, sampler: Sampler
+) -> tuple[NoiseModel, dict[Choice, Recipe]]:
+    """Return the noise, and for each choice the very recipe that a run would use."""
+    kind, is_estimated = reader.kind, request.sigma is None
+    model = noise_for(request.sigma, kind, sampler.sample)
+    recipes = {}
+    for choice in choices:
+        steps = [dataclasses.replace(request, sigma=model, **choice._asdict())]
+        if is_estimated:
+            recipes[choice] = prepare(steps, kind, sampler.sample)
+        else:
+            recipes[choice] = survey(steps, kind, reader.source.shape, sampler.read)
+    return model, recipes
+
+
+def _panels(
+    reader: JobInput,
+    recipes: dict[Choice, Recipe],
+    crops: Sequence[Crop],
+    rendering: Rendering,
+    progress: Progress,
+) -> list[Json]:
+    def shown(tile: Tile) -> np.ndarray:
+        return as_floats(tile, rendering.bands, reader.kind.nodata)
+
+    befores, results = [], []
+    with progress.bar("Restoring crops", 0, len(crops) * len(recipes)) as advance:
+        for crop in crops:
+            before, afters = restore_crop(reader, list(recipes.values()), crop.rectangle)
+            befores.append(shown(before))
+            results.append({c.condition: shown(a) for c, a in zip(recipes, afters, strict=True)})
+            advance(len(recipes))
+    usual = Choice("balanced", 1.0).condition
+    limit = rendering.residual_limit([b - r[usual] for b, r in zip(befores, results, strict=True)])
+    return [
+        crop_panel(*panel, rendering, limit) for panel in zip(crops, befores, results, strict=True)
+    ]
+
+
+def restore_crop(
+    reader: JobInput, recipes: Sequence[Recipe], place: Rectangle
+) -> tuple[Tile, list[Tile]]:
+    """Return a crop, and what each recipe makes of it as a tile of the whole image."""
+    widest = place.padded(max(recipe.halo for recipe in recipes), reader.source.shape)
+    (window,) = reader.read_salvaging([widest])
+
+    def restore(recipe: Recipe) -> Tile:
+        own = place.padded(recipe.halo, reader.source.shape)
+        region = Region((own.rows.start, own.columns.start), place.within(own))
+        return recipe.restore(window.crop(*own.within(widest)), region)
+
+    each = window.pixels[0].size * max(recipe.bytes_per_pixel for recipe in recipes)
+    threads = max(min(CPU_COUNT, _THREAD_BYTES // each), 1)
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        return window.crop(*place.within(widest)), list(pool.map(restore, recipes))
+
+
+def _options(
+    sigma: float | Sequence[float] | None,
+    noise: str | None,
+    series: int | str | None,
+    axes: str | None,
+) -> list[str]:
+    sigmas = None if sigma is None else ",".join(map(_number, np.ravel(np.array(sigma, object))))
+    given = {"--sigma": sigmas, "--noise": noise, "--series": series, "--axes": axes}
+    return [str(part) for pair in given.items() if pair[1] is not None for part in pair]
+
+
+def _number(value: object) -> str:
+    return str(value).removesuffix(".0")
+
+
+def command_line(image: str, choice: Choice, options: Sequence[str] = ()) -> str:
+    """Return the command that gives a choice on the whole image, from the same folder."""
+    stem = re.sub(r"(?i)(\.ome)?(\.zarr\.zip|\.\w+)$", "", name_of(absolute(image)))
+    places = [redact(image) if is_remote(image) else image, f"{stem or 'image'}-denoised.zarr"]
+    # Otherwise the name would pass for an option.
+    arguments = ["./" + place if place.startswith("-") else place for place in places]
+    arguments += ["--preset", choice.preset]
+    if choice.strength != 1:
+        arguments += ["--strength", f"{choice.strength:g}"]
+    return wording.shell_line(["crfdask", "denoise", *arguments, *options])
+
+
+def _notes(image: str, rendering: Rendering, effort: _Effort, reading: list[str]) -> list[str]:
+    notes = [rendering_note(rendering), *reading]
+    if "best" not in effort.presets:
+        notes.append("The preset best is left out: it would take too long on so many bands.")
+    if is_remote(image) and redact(image) != image:
+        notes.append("The URL's credentials and query are left out. Add them to the command.")
+    return notes
+
+
+def _overview(reader: JobInput, rendering: Rendering, crops: Sequence[Crop]) -> Json | None:
+    """Return a map of the crops, unless reading the plane would take more than a moment."""
+    source, reader = reader.source, overview.reduced(reader)
+    if math.prod(reader.source.shape[-3:]) > _OVERVIEW_VALUES:
+        return None
+    plane = crops[0].rectangle.plane
+    values = overview.shrink(reader, plane, rendering.bands)
+    return overview.overview_panel(values, rendering, source.shape, crops)

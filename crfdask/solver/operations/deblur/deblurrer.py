@@ -1,0 +1,143 @@
+"""Deblurring: the image is observed through a known blur, with noise."""
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import fft, ndimage
+
+from crfdask.kernels.images import blend, extrapolate
+from crfdask.solver.canvas import Canvas, Region
+from crfdask.solver.filling import smooth_fill
+from crfdask.solver.loop import solve
+from crfdask.solver.noise import NoiseModel, relative_power
+from crfdask.solver.observation import Target
+from crfdask.solver.operations.deblur.blur import Blur
+from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
+from crfdask.solver.stage import Stage
+from crfdask.solver.tile import ImageKind, Tile, add_change
+from crfdask.solver.units import Units
+from crfdask.stored import stored
+
+_SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
+
+
+@stored("Deblurring")
+@dataclass(frozen=True)
+class Deblurrer:
+    """The `Restorer`, with all that was measured on the whole image."""
+
+    any_tiling_agrees: ClassVar[bool] = False
+    schedule: Schedule
+    units: Units
+    psf: tuple[tuple[float, ...], ...]
+    sigma: float
+
+    @property
+    def noise(self) -> NoiseModel:
+        """The noise on top of the blur."""
+        return self.units.noise
+
+    @property
+    def radius(self) -> int:
+        """How far the PSF reaches."""
+        return max(len(self.psf), len(self.psf[0])) // 2
+
+    @property
+    def exact_halo(self) -> int:
+        """The reach of all stages. An inverse filter never quite ends, so it is not bit-exact."""
+        reach = self.schedule.reach + 2 * self.radius * len(self.schedule.stages)
+        return max(reach, self.default_halo)
+
+    @property
+    def default_halo(self) -> int:
+        """Enough to hide the seams."""
+        return LONGEST_DEFAULT_HALO + 2 * self.radius + round(64 * (self.length_factor - 1))
+
+    @functools.cached_property
+    def length_factor(self) -> float:
+        """From 1 to 4, by the length of the blur: a long one rings far and settles late."""
+        psf = np.abs(self.psf)
+        places = np.indices(psf.shape).reshape(2, -1)
+        variance = np.linalg.eigvalsh(np.cov(places, aweights=psf.ravel(), ddof=0))[-1]
+        return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, 4))
+
+    def bytes_per_pixel(self, kind: ImageKind) -> int:
+        return 40 * kind.bands + 48
+
+    def describe(self) -> list[str]:
+        return [self.noise.describe()]
+
+    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
+        core, unknown = tile.crop(*region.core), tile.unknown(nodata)
+        if unknown[:, *region.core].all():
+            return core
+        basis, rim = self.units.basis, self.radius
+        # Light from beyond the edge reached the pixels inside, so that rim is solved for too.
+        bands = basis.normalise(tile.pixels, unknown)
+        bands = np.pad(bands, ((0, 0), (rim, rim), (rim, rim)), constant_values=np.nan)
+        rows, columns = (slice(part.start + rim, part.stop + rim) for part in region.core)
+        wider = Region((region.origin[0] - rim, region.origin[1] - rim), (rows, columns))
+        observation = _Blurred(bands, wider, self)
+        planes = solve(observation, self.schedule.stages, self.schedule.prior, threads)
+        planes = observation.canvas.inside(planes)[:, rows, columns]
+        del observation
+        restored = core.pixels.copy()
+        for band, change in enumerate(basis.unrotate(planes) - bands[:, rows, columns]):
+            known = ~np.isnan(change)
+            change = change[known] * np.float64(basis.scale[band])
+            restored[band][known] = add_change(restored[band][known], change, nodata)
+        return Tile(restored, core.flags, solved=True)
+
+
+class _Blurred:
+    """The observation model y = h ∗ x + noise, where y is unknown at nodata and past the edge."""
+
+    def __init__(self, bands: np.ndarray, region: Region, job: Deblurrer) -> None:
+        self.canvas = Canvas(bands.shape, region, job.schedule.stages)
+        self.reach = job.exact_halo
+        self._job, self._inside = job, (slice(bands.shape[1]), slice(bands.shape[2]))
+        shape = [fft.next_fast_len(size + 2 * job.radius, real=True) for size in bands.shape[1:]]
+        self._blur = Blur(np.array(job.psf), shape)
+        self._noise_power = relative_power(job.noise, shape)
+        lit = ndimage.maximum_filter(~np.isnan(bands).all(axis=0), 2 * job.radius + 1)
+        self.wanted = None if lit.all() else lit
+        levels = (job.radius + job.schedule.largest_patch).bit_length()
+        # Beyond the rim the planes only have to wrap round gently, for the Fourier transform.
+        beyond = [(0, total - size) for total, size in zip(shape, bands.shape[1:], strict=True)]
+        self._sharp = np.stack(
+            [
+                np.pad(np.nan_to_num(smooth_fill(b, region.origin, levels)), beyond, "edge")
+                for b in bands
+            ]
+        )
+        self._data = np.pad(bands, [(0, 0), *beyond], constant_values=np.nan)
+        self._unknown = [np.flatnonzero(np.isnan(band)) for band in self._data]
+        for data, sharp, unknown in zip(self._data, self._sharp, self._unknown, strict=True):
+            data.ravel()[unknown] = self._blur.apply(sharp).ravel()[unknown]
+        self._previous = self.canvas.pad(job.units.basis.rotate(self._sharp[:, *self._inside]))
+
+    def start(self) -> np.ndarray:
+        return self._previous.copy()
+
+    def target(self, estimate: np.ndarray, stage: Stage, index: int) -> Target:
+        basis, noise = self._job.units.basis, self._job.sigma**2
+        variance = stage.variance + stage.noise_factor * noise
+        extrapolate(estimate.ravel(), self._previous.ravel(), np.float32(stage.momentum))
+        self._sharp[:, *self._inside] = basis.unrotate(self.canvas.inside(estimate))
+        # The guess at the unknown data carries over, but the first stages must converge: their
+        # errors would stay, and make an image's edge depend on the size of its tile.
+        steps = round(max(20 * 0.7**index, 2) * self._job.length_factor)
+        for band, sharp in enumerate(self._sharp):
+            ridge = stage.pull * noise / variance * self._noise_power[band]
+            sharp[...] = self._blur.correct(
+                sharp, self._data[band], self._unknown[band], ridge, steps
+            )
+        sharp = basis.rotate(self._sharp[:, *self._inside])
+        if stage.blend == 0:
+            self.canvas.inside(estimate)[...] = sharp
+            return Target(estimate, variance)
+        target = self.canvas.pad(sharp)
+        blend(estimate.ravel(), target.ravel(), estimate.ravel(), np.float32(stage.blend))
+        return Target(target, variance)

@@ -1,0 +1,155 @@
+"""The steps of one stage, bound to their kernels and shared among threads."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from crfdask.kernels.fit import Settings
+from crfdask.kernels.groups import Workspace, restore_groups
+from crfdask.kernels.images import average_patches
+from crfdask.kernels.matching import Matcher
+from crfdask.kernels.patches import RUN
+from crfdask.kernels.uneven import restore_uneven_groups
+from crfdask.solver.observation import Observation, Target
+from crfdask.solver.stage import Stage
+
+_Tool = TypeVar("_Tool")
+_UNIFORM = np.empty(0, np.float32)
+
+
+class Groups(NamedTuple):
+    """The matched groups of a strip, as (batch, member, lane), and how many are real."""
+
+    members: np.ndarray
+    size: int
+
+
+class Strip:
+    """References that are matched when first asked for, so that their pixels are in the cache."""
+
+    def __init__(self, match: Callable[[], Groups], keep: bool) -> None:
+        self._groups: Groups | Callable[[], Groups] = match
+        self._keep = keep
+
+    def groups(self) -> Groups:
+        """Return the group of each reference."""
+        found = self._groups if isinstance(self._groups, Groups) else self._groups()
+        if self._keep:
+            self._groups = found
+        return found
+
+
+class Sweeps(contextlib.AbstractContextManager["Sweeps"]):
+    """Takes the stages over a tile in strips. The order of the sums never depends on `threads`."""
+
+    def __init__(self, observation: Observation, stages: Sequence[Stage], threads: int) -> None:
+        self._observation, self._stages = observation, stages
+        self._pool = ThreadPoolExecutor(threads)
+        self._each = self._pool.map if threads > 1 else map
+        self.sums = np.zeros((2, *observation.canvas.shape), np.float32)
+
+    def __exit__(self, *exception: object) -> None:
+        self._pool.shutdown()
+
+    def over_references(
+        self, index: int, match: Callable[[np.ndarray], Groups]
+    ) -> list[list[Strip]]:
+        """Return the groups of a stage, in the rounds of `Canvas.references`."""
+        observation, (stage, *later) = self._observation, self._stages[index:]
+        # Each stage needs less of the halo than the one before.
+        margin = sum(other.reach + observation.reach for other in later)
+        rounds = observation.canvas.references(stage, index, margin, observation.wanted)
+        keep = bool(later) and not later[0].rematch
+        return [[Strip(partial(match, strip), keep) for strip in strips] for strips in rounds]
+
+    def over_groups(self, rounds: list[list[Strip]], step: Callable[[Groups], None]) -> None:
+        """Apply a step to every group."""
+        for strips in rounds:
+            list(self._each(lambda strip: step(strip.groups()), strips))
+
+
+class StageWork:
+    """The steps of one stage, bound to their kernels."""
+
+    def __init__(
+        self, stage: Stage, prior: str, estimate: np.ndarray, target: Target, sums: np.ndarray
+    ) -> None:
+        self._stage, self._estimate, self._target = stage, estimate, target
+        self._total, self._weight = sums
+        keep, same = stage.keep or stage.group, target.planes is estimate and not stage.softness
+        self.settings = _kernel_settings(stage, prior, target, keep, same)
+        self._chroma = _kernel_settings(stage, prior, target, stage.keep_in_chroma or keep, same)
+        self._side = np.kaiser(stage.patch, stage.taper).astype(np.float32)
+        self._taper = np.pad(np.outer(self._side, self._side), ((0, 0), (0, -stage.patch % RUN)))
+        self._per_thread = threading.local()
+
+    def _tool(self, make: Callable[..., _Tool], *arguments: object) -> _Tool:
+        """Return this thread's own ``make(*arguments)``, with its buffers."""
+        tools = vars(self._per_thread).setdefault("tools", {})
+        if arguments not in tools:
+            tools[arguments] = make(*arguments)
+        return tools[arguments]
+
+    def match(self, references: np.ndarray) -> Groups:
+        """Find the group of each reference patch."""
+        guide = self._estimate[0]
+        sizes = (self._stage.patch, self._stage.group, self._stage.window, guide.shape[1])
+        return Groups(self._tool(Matcher, *map(int, sizes))(guide, references), len(references))
+
+    def fit_and_update(self, groups: Groups) -> None:
+        """Fit a prior to each group in each plane, and add its updated patches to the sums."""
+        target = self._target
+        for band, estimate in enumerate(self._estimate):
+            if target.pixel_variance is not None:
+                restore, level = restore_uneven_groups, target.pixel_variance[band]
+            else:
+                restore = restore_groups
+                level = _UNIFORM if target.level is None else target.level[band].ravel()
+            settings = self._chroma if band else self.settings
+            space = self._tool(Workspace, settings)
+            restore(
+                *(settings, space.buffers, space.staging, self._taper, *groups),
+                *(estimate, target.planes[band], level),
+                (self._total[band], self._weight[band].ravel()),
+            )
+
+    def aggregate(self) -> None:
+        """Make the weighted mean of the updated patches the new estimate."""
+        rows = np.empty((2, self._estimate.shape[-1]), np.float32)
+        arrays = (self._estimate, self._target.planes, self._total, self._weight)
+        for planes in zip(*arrays, strict=True):
+            average_patches(*planes, self._side, np.float32(self._stage.gain), rows)
+
+
+def _kernel_settings(stage: Stage, prior: str, target: Target, keep: int, same: bool) -> Settings:
+    uneven = target.pixel_variance is not None
+    return Settings(
+        patch=int(stage.patch),
+        group=int(stage.group),
+        keep=int(keep),
+        pixel_space=_pixel_space_is_cheaper(stage.patch**2, stage.group, keep, same, uneven),
+        target_is_estimate=same,
+        variance=float(target.variance),
+        recentre=float(stage.recentre),
+        weight_power=float(stage.weight_power),
+        weight_by_patch=float(stage.weight_by_patch),
+        weight_decay=float(stage.weight_decay),
+        softness=float(stage.softness),
+        self_weight=float(stage.self_weight),
+        gamma_shape=float(stage.gamma_shape) if prior == "gsm" else 0.0,
+    )
+
+
+def _pixel_space_is_cheaper(pixels: int, group: int, keep: int, same: bool, uneven: bool) -> bool:
+    """Compare the multiply-adds of the two forms of the update."""
+    if uneven:
+        return bool(pixels**3 < group**2 * (3 * pixels + group))
+    in_pixels = pixels**2 * (group / 2 + keep + pixels / 2)
+    solve = group**2 / 6 if same else keep * (pixels + group)
+    in_group = group * (group * pixels / 2 + group**2 / 3 + keep * pixels + solve)
+    return bool(in_pixels < in_group)
