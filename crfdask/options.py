@@ -51,9 +51,11 @@ def whole_number(name: str, value: object, least: int, alternative: str = "") ->
     return int(value)
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
+    """Return the choice that a word in any letter case names, or raise an error."""
+    if not isinstance(value, str) or value.strip().lower() not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+    return value.strip().lower()
 
 
 def non_negative(name: str, value: object) -> float:

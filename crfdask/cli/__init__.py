@@ -58,7 +58,10 @@ class _Commands(click.Group):
             ctx.exit(128 + getattr(interrupt, "number", signal.SIGINT))
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
+)
 @click.version_option(__version__, prog_name="crfdask")
 def cli() -> None:
     """Denoise, inpaint and deblur images too large for memory.

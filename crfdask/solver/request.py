@@ -98,7 +98,7 @@ class Request(abc.ABC):
 
     def __post_init__(self) -> None:
         if self.prior is not None:
-            check_choice("prior", self.prior, PRIORS)
+            self._set("prior", check_choice("prior", self.prior, PRIORS))
         if self.halo is not None and not (isinstance(self.halo, str) and self.halo == "exact"):
             self._set("halo", whole_number("halo", self.halo, 0, ' or "exact"'))
         if not isinstance(self.independent_channels, bool | np.bool_):
@@ -152,8 +152,7 @@ def _checked_sigma(sigma: object) -> float | tuple[float, ...] | NoiseModel | No
 
 def _checked_preset(preset: object) -> str | tuple[Stage, ...]:
     if not isinstance(preset, list | tuple):
-        check_choice("preset", preset, PRESETS)
-        return str(preset)
+        return check_choice("preset", preset, PRESETS)
     if not preset or not all(isinstance(stage, Stage) for stage in preset):
         raise InputError("preset must be a preset's name, or a sequence of crfdask.Stage.")
     for before, stage in zip((None, *preset), preset, strict=False):

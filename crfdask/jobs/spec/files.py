@@ -22,6 +22,12 @@ def read_noise(path: str | os.PathLike[str]) -> NoiseModel:
         model = NoiseModel.from_dict(json.loads(text))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}, column {error.colno}: this is not a noise model, as "
+            f"it is not valid JSON ({error.msg}). Correct it, or make one with crfdask inspect IN "
+            "--save-noise FILE."
+        ) from None
     except (ValueError, KeyError, TypeError, AttributeError):
         model = None
     if not isinstance(model, NoiseModel):
