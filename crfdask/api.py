@@ -121,7 +121,7 @@ def inpaint(
         solve; None estimates the noise.
     max_gap : int
         Holes wider than this in both directions, and an empty collar along the image's edge,
-        are not invented. They keep the input's values.
+        are not invented. They keep the input's values, with a warning once they are computed.
     preset, prior, channel_axis, strength, independent_channels, tile, halo, workers
         As for `denoise`.
 

@@ -1,7 +1,8 @@
 """Restore NumPy and Dask arrays that are laid out as (..., band, row, column)."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 
 import dask
 import dask.array as da
@@ -12,7 +13,7 @@ from dask.system import CPU_COUNT
 from crfdask.grid import Rectangle
 from crfdask.solver.recipe import Recipe, prepare
 from crfdask.solver.request import Request, Sampling
-from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.tile import MISSING, ImageKind, Tile
 from crfdask.tiling.overlap import map_tiles, merge_thin
 from crfdask.tiling.sampling import ReadWindows, sample_rounds, survey
 
@@ -54,7 +55,7 @@ def restore_lazily(
         chunks = [_near_own_chunks(sizes, side) for sizes in pixels.chunks[-2:]]
     else:
         chunks = [_cut_evenly(size, tile) for size in pixels.shape[-2:]]
-    return _map(task, recipe.halo, pixels, flags, chunks, threads=1)
+    return _map(task, recipe.halo, pixels, flags, chunks, 1, _warn_of_unfilled)
 
 
 def restore_now(
@@ -74,11 +75,22 @@ def restore_now(
     ]
     workers = workers or CPU_COUNT
     tiles = math.prod(pixels.shape[:-3]) * len(chunks[0]) * len(chunks[1])
-    lazy = _map(recipe, recipe.halo, pixels, flags, chunks, threads=-(-workers // tiles))
+    left: list[int] = []
+    lazy = _map(recipe, recipe.halo, pixels, flags, chunks, -(-workers // tiles), left.append)
     out = np.empty(pixels.shape, pixels.dtype)
     scheduler = "threads" if min(workers, tiles) > 1 else "synchronous"
     da.store(lazy, out, lock=False, scheduler=scheduler, num_workers=workers)
+    if left:
+        _warn_of_unfilled(sum(left), stacklevel=5)
     return out
+
+
+def _warn_of_unfilled(count: int, stacklevel: int = 1) -> None:
+    warnings.warn(
+        f"{count:,} missing pixels were not filled, because they lie outside the scene or in a "
+        "hole wider than max_gap. A larger max_gap fills wider holes.",
+        stacklevel=stacklevel,
+    )
 
 
 def _opaque(value: object) -> Delayed:
@@ -97,6 +109,7 @@ def _map(
     flags: Pixels | None,
     chunks: list[tuple[int, ...]],
     threads: int,
+    unfilled: Callable[[int], None],
 ) -> da.Array:
     layout = (*[1] * (pixels.ndim - 3), -1, *(merge_thin(sizes, halo) for sizes in chunks))
 
@@ -109,11 +122,13 @@ def _map(
     recipe = _opaque(recipe) if isinstance(recipe, Recipe) else recipe
     tiles = map_tiles(recipe, halo, pixels, flags, threads=threads)
     return tiles.map_blocks(
-        _pixels_of, pixels.ndim, meta=np.empty((0,) * pixels.ndim, pixels.dtype)
+        _pixels_of, pixels.ndim, unfilled, meta=np.empty((0,) * pixels.ndim, pixels.dtype)
     )
 
 
-def _pixels_of(tile: Tile, dimensions: int) -> np.ndarray:
+def _pixels_of(tile: Tile, dimensions: int, unfilled: Callable[[int], None]) -> np.ndarray:
+    if tile.flags is not None and (count := int((tile.flags & MISSING).any(axis=0).sum())):
+        unfilled(count)
     return tile.pixels.reshape((1,) * (dimensions - 3) + tile.pixels.shape)
 
 
