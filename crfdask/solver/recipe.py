@@ -11,6 +11,7 @@ from crfdask.solver.canvas import Region
 from crfdask.solver.noise import resolve_noise
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.request import Request, Restorer
+from crfdask.solver.saturation import keep_range
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
 from crfdask.stored import FORMAT_VERSION, Json, check_version, from_json, stored, to_json
 
@@ -26,9 +27,17 @@ class Step:
     name: str
     restorers: tuple[Restorer, ...]
     halo: int
+    keeps_range: bool = False
 
-    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
+    def restore(self, tile: Tile, image: ImageKind, region: Region, threads: int) -> Tile:
         """Return the restored core of a tile."""
+        restored = self._restore(tile, image.nodata, region, threads)
+        if self.keeps_range and restored.solved:
+            sigmas = [sigma for one in self.restorers for sigma in one.noise.band_sigmas]
+            keep_range(tile, restored, region, image, sigmas)
+        return restored
+
+    def _restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         if len(self.restorers) == 1:
             return self.restorers[0].restore(tile, nodata, region, threads)
         parts = [
@@ -59,12 +68,16 @@ class Recipe:
     @property
     def bytes_per_pixel(self) -> int:
         """The peak memory of `restore`, per pixel of a tile with its halo, copies included."""
-        working = max(
-            restorer.bytes_per_pixel(
-                dataclasses.replace(self.image, bands=self.image.bands // len(step.restorers))
+        working = (
+            max(
+                restorer.bytes_per_pixel(
+                    dataclasses.replace(self.image, bands=self.image.bands // len(step.restorers))
+                )
+                for step in self.steps
+                for restorer in step.restorers
             )
-            for step in self.steps
-            for restorer in step.restorers
+            if self.steps
+            else 0
         )
         return working + self.image.bands * (4 * np.dtype(self.image.dtype).itemsize + 2)
 
@@ -100,12 +113,14 @@ class Recipe:
     def restore(self, tile: Tile, region: Region | None = None, threads: int = 1) -> Tile:
         """Run the steps on a tile with its halo, and return its core. The default is all of it."""
         region = region or Region.whole(tile.pixels.shape)
+        if not self.steps:
+            return tile.crop(*region.core)
         tile, solved = _mirrored_if_thin(tile), False
         margin = self.halo
         for step in self.steps:
             margin -= step.halo
             wider = region.widened(margin, tile.pixels.shape)
-            tile = step.restore(tile, self.image.nodata, wider, threads)
+            tile = step.restore(tile, self.image, wider, threads)
             solved |= tile.solved
             region = region.within(wider)
         return dataclasses.replace(tile, solved=solved)
@@ -131,10 +146,10 @@ def _prepare_step(request: Request, image: ImageKind, sample: Sequence[Tile]) ->
         )
     else:
         restorers = (request.prepare(image, sample),)
-    if isinstance(request.halo, int):
-        return Step(request.operation, restorers, request.halo)
-    halo = max(op.exact_halo if request.halo else op.default_halo for op in restorers)
-    return Step(request.operation, restorers, halo)
+    halo = request.halo
+    if not isinstance(halo, int):
+        halo = max(one.exact_halo if halo else one.default_halo for one in restorers)
+    return Step(request.operation, restorers, halo, keeps_range=True)
 
 
 def _for_band(request: Request, image: ImageKind, band: int) -> Request:

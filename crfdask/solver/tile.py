@@ -23,6 +23,8 @@ class ImageKind:
     dtype: str
     nodata: float | None = None
     is_rgb: bool = False
+    bits: int | None = None
+    """The depth that the file declares, if its type holds more."""
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from crfdask.stored import stored
 class Brightener:
     by: int
     any_tiling_agrees = True
+    noise = crfdask.NoiseModel([0])
     exact_halo = default_halo = 0
 
     def bytes_per_pixel(self, kind):
