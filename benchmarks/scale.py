@@ -208,8 +208,8 @@ class Bench:
         """The CPU time of client and scheduler, which share a process, for each task."""
         from crfdask.jobs.cluster.dispatch import in_runs
         from crfdask.jobs.cluster.spec import ClusterSpec
+        from crfdask.jobs.parts import restore_file
         from crfdask.jobs.progress import Progress
-        from crfdask.jobs.restore import restore_file
         from crfdask.jobs.spec.job import Job, make_step
 
         costs = []

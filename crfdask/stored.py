@@ -16,8 +16,10 @@ Json = dict[str, Any]
 """A JSON object."""
 _Class = TypeVar("_Class", bound=type)
 
-FORMAT_VERSION = 1
-"""Of stores, records, exports, noise files and pipeline files alike."""
+FORMAT_VERSION = 2
+"""Of stores, records and exports."""
+TYPED_VERSION = 1
+"""Of the files that people type, noise models and pipelines, whose keys have kept their meaning."""
 
 # The keys that each kind always has. Any other is written only where it differs from its default,
 # so that default must mean what was done before the key existed.
@@ -59,13 +61,13 @@ def stored(kind: str, operation: str | None = None, **keys: str) -> Callable[[_C
     return bind
 
 
-def check_version(document: Json, name: str) -> int:
+def check_version(document: Json, name: str, newest: int = FORMAT_VERSION) -> int:
     """Return a document's format version, or refuse one that this release may misread."""
     version = document.get("format_version")
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+    if not isinstance(version, int) or version > newest:
         raise InputError(
             f"{name} was written by a newer crfdask: it has format version {version}, and this "
-            f"release reads up to {FORMAT_VERSION}. Upgrade crfdask to use it."
+            f"release reads up to {newest}. Upgrade crfdask to use it."
         )
     return version
 

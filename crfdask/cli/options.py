@@ -23,8 +23,8 @@ def together(*decorators: Decorator[Any]) -> Decorator[Any]:
 def _sigma(
     ctx: click.Context, parameter: click.Parameter, text: str | None
 ) -> str | list[float] | None:
-    if text is None or text == "auto":
-        return text
+    if text is None or text.lower() == "auto":
+        return text and "auto"
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
@@ -61,11 +61,16 @@ sigma = click.option(
 image_choice = together(
     click.option(
         "--series",
-        metavar="N|NAME",
+        metavar="N|NAME|all",
         callback=_number_or_word,
         help="Which image to take from a file that holds several.",
     ),
     click.option("--axes", metavar="LETTERS", help="The file's axes, such as ZYX or YXC."),
+    click.option(
+        "--alpha",
+        type=click.Choice(["auto", "transparency", "data", "infrared"], case_sensitive=False),
+        help="What a band beyond the colours is. By default its tag and its content decide.",
+    ),
 )
 solver = together(
     sigma,
@@ -78,12 +83,12 @@ solver = together(
     ),
     click.option(
         "--preset",
-        type=click.Choice(["fast", "balanced", "best", "paper"]),
+        type=click.Choice(["fast", "balanced", "best", "paper"], case_sensitive=False),
         help="Time against quality. The default is balanced.",
     ),
     click.option(
         "--prior",
-        type=click.Choice(["gaussian", "gsm"]),
+        type=click.Choice(["gaussian", "gsm"], case_sensitive=False),
         help="The patch prior. The default is the preset's own.",
     ),
     click.option(

@@ -6,7 +6,18 @@ import click
 
 from crfdask.cli import options
 
-_JOB_OPTIONS = ("input", "output", "mask", "series", "axes", "tile", "zarr_format", "overwrite")
+_JOB_OPTIONS = (
+    "input",
+    "output",
+    "mask",
+    "series",
+    "axes",
+    "alpha",
+    "mask_per_band",
+    "tile",
+    "zarr_format",
+    "overwrite",
+)
 _CLUSTER_OPTIONS = ("workers", "memory", "scheduler")
 
 _common = options.together(
@@ -42,8 +53,9 @@ def denoise(**given: Any) -> None:
 @click.option(
     "--mask",
     metavar="FILE",
-    help="An image of the same size. Nonzero (white) means missing; 0 means observed.",
+    help="An image of the same size. Any colour on black or on a transparent layer means missing.",
 )
+@click.option("--mask-per-band", is_flag=True, help="Each colour of the mask marks only its band.")
 @click.option(
     "--missing",
     metavar="VALUE|nan|nodata",
@@ -87,8 +99,8 @@ def _restore(
     from crfdask.cli import terminal
     from crfdask.cli.report import check_report, write_report
     from crfdask.jobs.cluster.spec import ClusterSpec
+    from crfdask.jobs.parts import restore_file
     from crfdask.jobs.plan import plan_job
-    from crfdask.jobs.restore import restore_file
     from crfdask.jobs.spec.job import Job, make_step
 
     given = {name: value for name, value in given.items() if value is not None}

@@ -42,6 +42,8 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
     state, done, total = status["state"], status["tiles_done"], status["tiles_total"]
     tiles = f"{done:,} of {total:,} tiles ({done / total:.0%})" if total else "no tiles yet"
     yield f"{status['output']}: {state}, {tiles}"
+    if "images_total" in status:
+        yield f"Images: {status['images_done']:,} of {status['images_total']:,}"
     if "input" in status:
         yield f"Job: {', then '.join(status['steps'])} {status['input']}"
     if state == "running":

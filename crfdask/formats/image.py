@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -39,6 +40,8 @@ class Image:
         The alpha band if the file has one, with the axes of `data` and one band.
     masked
         True where alpha or the file's mask says that there is no data, if it has either.
+    infrared
+        A film scanner's infrared band, shaped like `alpha`.
     """
 
     data: dask.array.Array
@@ -47,10 +50,15 @@ class Image:
     metadata: Metadata
     alpha: dask.array.Array | None = None
     masked: dask.array.Array | None = None
+    infrared: dask.array.Array | None = None
 
 
 def open_image(
-    path: str | os.PathLike[str], *, series: int | str | None = None, axes: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    series: int | str | None = None,
+    axes: str | None = None,
+    alpha: str = "auto",
 ) -> Image:
     """Open an image file or store, reading only its headers.
 
@@ -62,6 +70,8 @@ def open_image(
         The number, from 0, or the name of one of several images in the file.
     axes
         One letter per axis, such as ``"ZYX"`` or ``"YXC"``, where the file does not name them.
+    alpha : {"auto", "transparency", "data", "infrared"}
+        What a band beyond the colours is. By default its tag and its content decide.
 
     Returns
     -------
@@ -78,14 +88,22 @@ def open_image(
     >>> crfdask.open_image("stack.npy", axes="ZYX").data.shape
     (5, 40, 60)
     """
-    source = open_source(path, series=series, axes=axes)
+    source = open_source(path, series=series, axes=axes, alpha=alpha)
+    if source.pages:
+        warnings.warn(
+            f"The file has {len(source.pages)} pages that form no stack, and this is only one. "
+            'Choose it with series="page 1" and so on.',
+            stacklevel=2,
+        )
     mask_bands = max(source.reader.mask_bands, source.has_alpha)
+    extra = _lazy(source, "extra", 1, source.dtype) if source.has_extra else None
     return Image(
         data=_lazy(source, "pixels", source.shape[-3], source.dtype),
         axes=source.axes,
         channel_axis=band_axis(source.axes),
         metadata=source.metadata,
-        alpha=_lazy(source, "alpha", 1, source.dtype) if source.has_alpha else None,
+        alpha=extra if source.has_alpha else None,
+        infrared=None if source.has_alpha else extra,
         masked=_lazy(source, "masked", mask_bands, np.dtype(bool)) if mask_bands else None,
     )
 

@@ -14,6 +14,7 @@ from crfdask._version import __version__
 from crfdask.stored import FORMAT_VERSION, Json, check_version
 
 RECORD_KEY = "crfdask"
+_BINARY = ("icc", "xmp", "iptc", "exif")
 
 # The names that OME-Zarr uses, with the symbols of OME-XML.
 UNIT_SYMBOLS = {
@@ -64,6 +65,10 @@ class Metadata:
         measurements that are displayed with zero as white.
     alpha
         ``straight`` or ``premultiplied`` if the file has an alpha band.
+    infrared
+        ``sample`` or ``page``, for where the file has a film scanner's infrared band.
+    bits, packed
+        The declared depth, if the type holds more, and whether the file stores only those bits.
     band_names, band_colors, band_roles, scales, offsets, units, band_tags
         One item per signal band. Colours are ``RRGGBB``, and roles are GDAL's, such as ``nir``.
     spacing, origin
@@ -80,6 +85,8 @@ class Metadata:
         By axis letter: the ``name``, ``values`` and ``attrs`` of a labelled axis such as time.
     tags
         Free text, such as a copyright or a slide's magnification.
+    xmp, iptc, exif
+        The XMP packet, the IPTC records, and the EXIF and GPS directories as a small TIFF.
     history
         The records of the crfdask runs that made this image, oldest first.
     """
@@ -107,6 +114,17 @@ class Metadata:
     coordinates: dict[str, Json] = field(default_factory=dict, repr=False)
     tags: dict[str, str] = field(default_factory=dict)
     history: list[Json] = field(default_factory=list, repr=False)
+    infrared: str | None = None
+    bits: int | None = None
+    packed: bool | None = None
+    xmp: bytes | None = field(default=None, repr=False)
+    iptc: bytes | None = field(default=None, repr=False)
+    exif: bytes | None = field(default=None, repr=False)
+
+    @property
+    def extra_band(self) -> str | None:
+        """``alpha`` or ``infrared``, if the image has a band that passes through unchanged."""
+        return "alpha" if self.alpha else "infrared" if self.infrared else None
 
     @property
     def is_georeferenced(self) -> bool:
@@ -130,16 +148,14 @@ class Metadata:
     def to_json(self) -> Json:
         """Return the items that are present, as strict JSON values."""
         items = {k: v for k, v in vars(self).items() if v is not None and v not in ([], {})}
-        if self.icc:
-            items["icc"] = base64.b64encode(self.icc).decode()
+        items |= {name: base64.b64encode(items[name]).decode() for name in _BINARY if name in items}
         return strict_json(items)
 
     @classmethod
     def from_json(cls, items: Json) -> Metadata:
         """Undo `to_json`."""
         known = {f.name: items[f.name] for f in dataclasses.fields(cls) if f.name in items}
-        if "icc" in known:
-            known["icc"] = base64.b64decode(known["icc"])
+        known |= {name: base64.b64decode(known[name]) for name in _BINARY if name in known}
         if isinstance(known.get("nodata"), str):
             known["nodata"] = float(known["nodata"])
         return cls(**known)

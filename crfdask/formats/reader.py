@@ -6,6 +6,7 @@ import contextlib
 import errno
 import hashlib
 import itertools
+import re
 import threading
 import uuid
 from collections import OrderedDict
@@ -28,6 +29,7 @@ MAX_PIECE_BYTES = 1 << 30
 # Smaller pieces than this are cheap to decode again.
 KEPT_BYTES = 1 << 20
 _OPEN_FILES = 8
+_UNKNOWN = re.compile("codec not available|unknown codec|not supported|no zarr data type", re.I)
 
 _handles: OrderedDict[str, Any] = OrderedDict()
 _handles_lock = threading.RLock()
@@ -47,6 +49,14 @@ def damaged(path: str, reason: object) -> DamagedInput:
     )
 
 
+def unsupported(path: str, reason: object) -> InputError:
+    """Return the error for a sound file that uses something which cannot be decoded here."""
+    reason = str(reason).rstrip(".")
+    return InputError(
+        location.redact(f"{path} uses a feature that crfdask lacks: {reason}. Convert it to TIFF.")
+    )
+
+
 @contextlib.contextmanager
 def decoding(path: str) -> Iterator[None]:
     """Report a parser's or decoder's failure as damage. Failures of the disk pass through."""
@@ -60,6 +70,8 @@ def decoding(path: str) -> Iterator[None]:
             raise
         raise damaged(path, error) from error
     except Exception as error:
+        if isinstance(error, NotImplementedError | ImportError) or _UNKNOWN.search(str(error)):
+            raise unsupported(path, error) from error
         raise damaged(path, str(error) or type(error).__name__) from error
 
 
@@ -89,6 +101,10 @@ class Reader:
         Whether a small window costs far more than its share of the whole.
     is_bare_array
         Whether the format says nothing of colour, so that only the axes can.
+    is_lossy
+        Whether flat areas beside an edge may ring.
+    has_true_alpha
+        Whether the format's alpha is never anything but transparency.
     files
         The files that the pixels and metadata come from.
     """
@@ -96,6 +112,8 @@ class Reader:
     mask_bands = 0
     slow = False
     is_bare_array = False
+    is_lossy = False
+    has_true_alpha = False
 
     def __init__(
         self,

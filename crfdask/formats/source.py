@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,7 @@ from crfdask.formats.appearance import Appearance
 from crfdask.formats.axes import band_axis, canonical_items, file_items, lead_axes, to_canonical
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.reader import Reader
-from crfdask.stored import Json
+from crfdask.stored import FORMAT_VERSION, Json
 
 _REFUSALS = {
     "classes": "is a map of classes, not of intensities, so averaging its values would invent "
@@ -25,6 +26,7 @@ _REFUSALS = {
     "and threshold it afterwards.",
     "mosaic": "is a camera's raw mosaic, in which neighbouring pixels measure different colours. "
     "Develop it to a 16-bit TIFF, and restore that.",
+    "infrared": "is the infrared page of a film scan, which shows only dust. Restore the picture.",
     "complex": "holds complex values, whose phase averaging would destroy. Save the amplitude or "
     "intensity, and restore that.",
 }
@@ -32,6 +34,22 @@ _REFUSALS = {
 _MOST_CLASSES = 32
 _FLAT_SHARE = 0.9
 _SAMPLE_SIDE = 512
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file. `crfdask.open_image` documents the first three.
+
+    Attributes
+    ----------
+    version
+        Read as the release that wrote this format version did, to finish one of its runs.
+    """
+
+    series: int | str | None = None
+    axes: str | None = None
+    alpha: str | None = None
+    version: int = FORMAT_VERSION
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +62,18 @@ class Window:
         (band, y, x), without alpha.
     masked
         (1 or band, y, x), true where alpha or a mask says that there is no data.
-    alpha
-        (1, y, x), carried through unchanged.
+    extra
+        (1, y, x), alpha or infrared, carried through unchanged.
     """
 
     pixels: np.ndarray
     masked: np.ndarray | None = None
-    alpha: np.ndarray | None = None
+    extra: np.ndarray | None = None
 
     def crop(self, rows: slice, columns: slice) -> Window:
         """Return a view of part of the window."""
-        masked, alpha = (a if a is None else a[:, rows, columns] for a in (self.masked, self.alpha))
-        return Window(self.pixels[:, rows, columns], masked, alpha)
+        masked, extra = (a if a is None else a[:, rows, columns] for a in (self.masked, self.extra))
+        return Window(self.pixels[:, rows, columns], masked, extra)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +85,23 @@ class Source:
     stored_axes
         One letter for each axis of the reader's array.
     alpha_band
-        The place of alpha among the bands, if ``metadata.alpha`` says that there is one.
+        The place among the bands of ``metadata.extra_band``, if there is one.
     content
-        ``intensities``, ``classes``, ``bilevel`` or ``mosaic``.
+        ``intensities``, ``classes``, ``bilevel``, ``infrared`` or ``mosaic``.
     series, series_names
         Which of the file's images this is, and all that it has.
+    side_pictures
+        Which of those are labels or thumbnails.
+    pages
+        The series that name each page, if this image is one page of a document.
+    unread
+        What the file holds besides, in words, and `Metadata` has no place for.
+    remarks
+        Choices made in reading it, for `notes`.
+    software
+        The program that wrote it.
+    extra_items
+        The extra band's own name, scale and so on, should it turn out to be data.
     """
 
     reader: Reader
@@ -82,6 +112,12 @@ class Source:
     content: str = "intensities"
     series: int = 0
     series_names: tuple[str, ...] = ("",)
+    side_pictures: frozenset[int] = frozenset()
+    pages: tuple[str, ...] = ()
+    unread: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    software: str = ""
+    extra_items: Json = field(default_factory=dict)
 
     @property
     def path(self) -> str:
@@ -94,7 +130,7 @@ class Source:
         *lead, bands, height, width = self._stored_shape
         if self.appearance.transposed:
             height, width = width, height
-        return (*lead, self.appearance.bands(bands) - self.has_alpha, height, width)
+        return (*lead, self.appearance.bands(bands) - self.has_extra, height, width)
 
     @property
     def dtype(self) -> np.dtype:
@@ -108,7 +144,7 @@ class Source:
         axes, bands = self.stored_axes, self.shape[-3]
         if band_axis(axes) is None:
             return axes + "C" if bands > 1 else axes
-        if bands == 1 and self.has_alpha:
+        if bands == 1 and self.has_extra:
             return axes.replace(axes[band_axis(axes) or 0], "")
         return axes if "C" in axes else axes.replace("S", "C")
 
@@ -116,6 +152,11 @@ class Source:
     def has_alpha(self) -> bool:
         """Whether windows have alpha."""
         return self.metadata.alpha is not None
+
+    @property
+    def has_extra(self) -> bool:
+        """Whether windows have alpha or infrared."""
+        return self.metadata.extra_band is not None
 
     @property
     def is_rgb(self) -> bool:
@@ -141,6 +182,14 @@ class Source:
         """Return a copy with some attributes changed."""
         return dataclasses.replace(self, **changes)
 
+    def described(self, **items: Any) -> Source:
+        """Return a copy with some items of the metadata changed."""
+        return self.replace(metadata=self.metadata.replace(**items))
+
+    def lacking(self, *items: str) -> Source:
+        """Return a copy that names more of what the file holds and no output will."""
+        return self.replace(unread=tuple(dict.fromkeys([*self.unread, *items])))
+
     def read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> Window:
         """Read a rectangle of one plane. After an `OSError` another try may succeed."""
         *lead, bands, height, width = self._stored_shape
@@ -156,12 +205,21 @@ class Source:
 
         pixels = self.appearance.convert(upright(self.reader.read(key)))
         masked = upright(self.reader.read_mask(key)) if self.reader.mask_bands else None
-        alpha = None
-        if self.has_alpha:
-            alpha = pixels[[self.alpha_band]]
+        extra = None
+        if self.has_extra:
+            extra = pixels[[self.alpha_band]]
             pixels = np.delete(pixels, self.alpha_band, axis=0)
-            masked = alpha == 0 if masked is None else masked | (alpha == 0)
-        return Window(np.ascontiguousarray(pixels), masked, alpha)
+            if self.has_alpha:
+                masked = extra == 0 if masked is None else masked | (extra == 0)
+        return Window(np.ascontiguousarray(pixels), masked, extra)
+
+    def glimpses(self, side: int = _SAMPLE_SIDE) -> Iterator[Window]:
+        """Yield three windows along the diagonal of the first plane, or of a slow one's top."""
+        *lead, _, height, width = self.shape
+        height = min(height, 2 * side) if self.needs_staging else height
+        for quarter in (1, 2, 3):
+            top, left = (max(n * quarter // 4 - side // 2, 0) for n in (height, width))
+            yield self.read((0,) * len(lead), slice(top, top + side), slice(left, left + side))
 
     def reduced(self, side: int) -> Source | None:
         """Return the file's smallest overview whose longer side is at least `side`, if any.
@@ -174,22 +232,25 @@ class Source:
         ]
         return min(levels, key=lambda level: level.shape[-1], default=None)
 
-    def check_restorable(self) -> None:
-        """Raise `InputError` if restoration has no meaning for this image."""
+    def refusal(self) -> str | None:
+        """Say why restoration has no meaning for this image, if it has none."""
         content = {"b": "bilevel", "c": "complex"}.get(self.dtype.kind, self.content)
         if content == "intensities" and self.appearance.palette is not None:
             content = "classes" if self._looks_like_classes() else content
-        if content in _REFUSALS:
-            raise InputError(f"{location.redact(self.path)} {_REFUSALS[content]}")
+        return (
+            f"{location.redact(self.path)} {_REFUSALS[content]}" if content in _REFUSALS else None
+        )
+
+    def check_restorable(self) -> None:
+        """Raise `InputError` if there is a `refusal`."""
+        if refusal := self.refusal():
+            raise InputError(refusal)
 
     def _looks_like_classes(self) -> bool:
-        *lead, _, height, width = self.shape
         colors: set[int] = set()
         flat = []
-        for quarter in (1, 2, 3):
-            top, left = (max(n * quarter // 4 - _SAMPLE_SIDE // 2, 0) for n in (height, width))
-            spans = slice(top, top + _SAMPLE_SIDE), slice(left, left + _SAMPLE_SIDE)
-            pixels = self.read((0,) * len(lead), *spans).pixels.astype(np.int64)
+        for window in self.glimpses():
+            pixels = window.pixels.astype(np.int64)
             codes = sum(band << (16 * i) for i, band in enumerate(pixels))
             colors.update(np.unique(codes).tolist())
             flat.append(np.mean(np.diff(codes, axis=1, prepend=-1) == 0))
@@ -204,6 +265,7 @@ class Source:
         """Return what the file holds, as JSON values. Absent items are left out."""
         kept = self.metadata.to_json()
         bulky = ("icc", "png_color", "gcps", "gcp_crs", "rpcs", "coordinates", "band_tags")
+        embedded = [name for name in ("exif", "xmp", "iptc") if kept.pop(name, None)]
         described = {
             "path": location.redact(self.path),
             "format": self.reader.format,
@@ -221,6 +283,9 @@ class Source:
         }
         optional = {
             "series": len(self.series_names) > 1 and list(self.series_names),
+            "pages": len(self.pages),
+            "embedded": embedded,
+            "unread": list(self.unread),
             "mask": self.reader.mask_bands > 0,
             "icc_bytes": len(self.metadata.icc or b""),
             "gcps": len(self.metadata.gcps),
@@ -232,10 +297,12 @@ class Source:
     def notes(self) -> list[str]:
         """Return the choices made in reading the file that a user should know of."""
         looks, count = self.appearance, len(self.series_names)
+        others = len({*range(count)} - self.side_pictures - {self.series})
+        rest = f", or restore the {others} left out too with --series all" if others else ""
         unnamed = any(self.stored_axes[i] in "QI" for i in lead_axes(self.stored_axes))
         notes = {
             f"The file holds {count} images, and this is number {self.series}. Choose another "
-            "with --series.": count > 1,
+            f"with --series{rest}.": count > 1 and not self.pages,
             f"The file does not name all its axes, which were taken as {self.axes}. If some are "
             "channels, say so with --axes.": unnamed,
             f"The picture is stored with orientation {looks.orientation}, and is turned "
@@ -243,7 +310,7 @@ class Source:
             "The palette is expanded to its colours.": looks.palette is not None,
             "The file stores white as zero, and is read with black as zero.": looks.white_is_zero,
         }
-        return [note for note, applies in notes.items() if applies]
+        return [*(note for note, applies in notes.items() if applies), *self.remarks]
 
 
 def _clip(span: slice, size: int) -> slice:

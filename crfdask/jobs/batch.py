@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from crfdask.errors import InputError, RunError
 from crfdask.formats.location import name_of, redact
 from crfdask.jobs.cluster.manager import Cluster, planned_size
+from crfdask.jobs.parts import run_job
 from crfdask.jobs.plan import plan_job
 from crfdask.jobs.progress import Labelled, Progress
-from crfdask.jobs.restore import Run
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.spec.pipeline import Pipeline
 from crfdask.jobs.summary import COUNTS, Incomplete, Summary, add_up, name_job
@@ -36,7 +36,7 @@ def run_pipeline(
     def attempt(job: Job) -> Summary:
         news = Labelled(progress, name_of(job.input))
         try:
-            summary = Run(job, cluster, news, alone=False).run()
+            summary = run_job(job, cluster, news, alone=False)
         except Exception as error:
             if cluster.failure is not None:
                 raise
@@ -81,7 +81,7 @@ def _result(future: Future[Summary]) -> Summary:
 
 def _run_alone(job: Job, cluster: Cluster, progress: Progress) -> Summary:
     try:
-        return Run(job, cluster, progress, alone=True).run()
+        return run_job(job, cluster, progress, alone=True)
     except Incomplete as error:
         return (error.summary or name_job(job)) | {"status": "failed", "error": str(error)}
 

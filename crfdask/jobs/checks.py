@@ -1,5 +1,7 @@
 """All that can be found wrong with a job before anything is written."""
 
+import contextlib
+import dataclasses
 from dataclasses import dataclass
 from typing import Self
 
@@ -28,9 +30,8 @@ class CheckedJob:
         """Open a job's files, reading only their headers."""
         output = Output(job.output)
         with unreachable_is_bad_input():
-            reader = retried_briefly(
-                JobInput.open, job.input, job.steps, mask=job.mask, series=job.series, axes=job.axes
-            )
+            masking = {"mask": job.mask, "mask_per_band": job.mask_per_band}
+            reader = retried_briefly(JobInput.open, job.input, job.steps, **masking, **job.reading)
             output.check_place(reader.files)
             warnings = check_export(reader.source, job.output, zarr_format=job.zarr_format)
             return cls(job, reader, output, describe_job(job, reader), tuple(warnings))
@@ -44,7 +45,7 @@ class CheckedJob:
         with unreachable_is_bad_input():
             store, file = self.output.find_store(), self.output.find_file()
             if store and store.finished and (self.output.is_file or self.output.needs_repair()):
-                store = ExistingOutput(store.record, finished=False)
+                store = dataclasses.replace(store, finished=False)
         if self.job.overwrite:
             return store if store and not store.finished and not self._changes(store) else None
         found = file or store
@@ -74,3 +75,16 @@ class CheckedJob:
         if found.record is None:
             return ["its metadata is damaged"]
         return differences(found.record, self.record, self.job.tile)
+
+
+def as_begun(job: Job) -> Job:
+    """Return the job so that it reads its files as the release did that began its output."""
+    output = Output(job.output)
+    with contextlib.suppress(InputError, OSError):
+        found = output.find_store() or output.find_file()
+        if found and found.record and found.record["format_version"] < job.version:
+            older = dataclasses.replace(job, version=found.record["format_version"])
+            is_kept = output.needs_repair() or not (job.overwrite and found.finished)
+            if is_kept and not differences(found.record, CheckedJob.of(older).record, job.tile):
+                return older
+    return job

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import DamagedInput, Source, Window, open_source
+from crfdask.formats.appearance import Appearance
 from crfdask.formats.location import redact
 from crfdask.formats.metadata import usable_nodata
 from crfdask.formats.read.staging import stage
 from crfdask.formats.reader import overlaps
 from crfdask.grid import Rectangle
+from crfdask.jobs.mask import Mask, open_mask
 from crfdask.jobs.retries import retried
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.request import Request
@@ -32,7 +34,7 @@ class JobInput:
     """An image, and the mask of its missing pixels. Small and picklable."""
 
     source: Source
-    mask: Source | None = None
+    mask: Mask | None = None
 
     @classmethod
     def open(
@@ -41,15 +43,23 @@ class JobInput:
         steps: Sequence[Request] = (),
         *,
         mask: str | None = None,
-        series: int | str | None = None,
-        axes: str | None = None,
+        mask_per_band: bool = False,
+        **reading: Any,
     ) -> JobInput:
         """Read the headers, and raise an error if the steps or the mask do not suit the image."""
-        source = open_source(path, series=series, axes=axes)
-        source.check_restorable()
+        source = open_source(path, **reading)
+        if steps:
+            source.check_restorable()
+        elif source.dtype == bool or source.content == "bilevel":
+            source = _as_bytes(source)
         for step in steps:
             source = _with_missing_value(source, step.gap_marker, mask is not None)
-        reader = cls(source, None if mask is None else _open_mask(mask, source, axes))
+        reader = cls(
+            source,
+            None
+            if mask is None
+            else open_mask(mask, source, per_band=mask_per_band, reading=reading),
+        )
         for step in steps:
             step.check(reader.kind, source.shape)
         return reader
@@ -59,27 +69,28 @@ class JobInput:
         """What the solver must know about the image."""
         source = self.source
         dtype = np.dtype(source.dtype).name
-        return ImageKind(source.shape[-3], dtype, source.metadata.nodata, source.is_rgb)
+        return ImageKind(
+            source.shape[-3], dtype, source.metadata.nodata, source.is_rgb, source.metadata.bits
+        )
 
     @property
     def files(self) -> list[str]:
         """Every file that the image and the mask are read from."""
-        return [*self.source.reader.files, *(self.mask.reader.files if self.mask else ())]
+        return [*self.source.reader.files, *(self.mask.source.reader.files if self.mask else ())]
 
     @property
     def needs_staging(self) -> bool:
         """Whether a file must be decoded once before windows can be read cheaply."""
-        return self.source.needs_staging or bool(self.mask and self.mask.needs_staging)
+        return self.source.needs_staging or bool(self.mask and self.mask.source.needs_staging)
 
     def staged(self, folder: str) -> JobInput:
         """Decode into a folder whichever file needs it."""
-        files = {"source": self.source, "mask": self.mask}
-        decoded = {
-            name: retried(stage, file, f"{folder}/{name}")
-            for name, file in files.items()
-            if file is not None and file.needs_staging
-        }
-        return dataclasses.replace(self, **decoded)
+
+        def fast(file: Source, name: str) -> Source:
+            return retried(stage, file, f"{folder}/{name}") if file.needs_staging else file
+
+        mask = self.mask and dataclasses.replace(self.mask, source=fast(self.mask.source, "mask"))
+        return dataclasses.replace(self, source=fast(self.source, "source"), mask=mask)
 
     @contextlib.contextmanager
     def readable(self) -> Iterator[JobInput]:
@@ -90,13 +101,7 @@ class JobInput:
     def read(self, rectangle: Rectangle) -> tuple[Window, Tile]:
         """Return a window, both as the file has it and as the solver takes it."""
         window = retried(self.source.read, *rectangle)
-        missing = None
-        if self.mask is not None:
-            lead = self.mask.shape[:-3]
-            plane = rectangle.plane if math.prod(lead) > 1 else (0,) * len(lead)
-            missing = retried(self.mask.read, plane, rectangle.rows, rectangle.columns).pixels != 0
-            if len(missing) != len(window.pixels):
-                missing = missing.any(axis=0, keepdims=True)
+        missing = None if self.mask is None else retried(self.mask.read, rectangle)
         return window, Tile.from_masks(window.pixels, nodata=window.masked, missing=missing)
 
     def sample(self) -> list[Tile]:
@@ -138,7 +143,7 @@ def as_window(tile: Tile, before: Window, nodata: float | None) -> Window:
     pixels = tile.pixels
     if nodata is not None and tile.flags is not None and (left := tile.flagged(MISSING)).any():
         pixels = np.where(left, np.array(nodata).astype(pixels.dtype), pixels)
-    return Window(pixels, before.masked, before.alpha)
+    return Window(pixels, before.masked, before.extra)
 
 
 def filled_mask(tile: Tile) -> np.ndarray:
@@ -177,32 +182,14 @@ def _with_missing_value(source: Source, value: float | str | None, has_mask: boo
         )
     if source.metadata.nodata is not None:
         return source
-    return source.replace(metadata=source.metadata.replace(nodata=nodata))
+    return source.described(nodata=nodata)
 
 
-def _open_mask(path: str, image: Source, axes: str | None) -> Source:
-    mask = open_source(path)
-    if _fits(mask, image):
-        return mask
-    # A bare array does not say which of its axes holds the bands.
-    for guess in (axes, "cyx", "yxc"):
-        with contextlib.suppress(InputError):
-            if _fits(other := open_source(path, axes=guess), image):
-                return other
-    raise InputError(
-        f"The mask has shape {_squeezed(mask)}, but the image has shape {_squeezed(image)}. "
-        "Give a mask with the image's rows and columns, for one band or for each."
-    )
-
-
-def _fits(mask: Source, image: Source) -> bool:
-    lead = mask.shape[:-3]
-    return (
-        mask.shape[-2:] == image.shape[-2:]
-        and (mask.shape[-3] in (1, image.shape[-3]) or mask.is_rgb)
-        and (math.prod(lead) == 1 or lead == image.shape[:-3])
-    )
-
-
-def _squeezed(source: Source) -> tuple[int, ...]:
-    return (*(size for size in source.shape[:-2] if size > 1), *source.shape[-2:])
+def _as_bytes(source: Source) -> Source:
+    """Return a 1-bit page as 0 and 255, which a store and its viewers can take."""
+    looks = source.appearance
+    greys = np.array([[255, 0] if looks.white_is_zero else [0, 255]], np.uint8)
+    if looks.palette is not None:
+        return source
+    looks = Appearance(looks.orientation, greys)
+    return source.replace(appearance=looks).described(bits=1, packed=True)

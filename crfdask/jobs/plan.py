@@ -10,13 +10,15 @@ from dask.utils import format_bytes
 
 from crfdask.formats.location import is_remote, redact
 from crfdask.grid import TileGrid
-from crfdask.jobs.checks import CheckedJob
+from crfdask.jobs.checks import CheckedJob, as_begun
 from crfdask.jobs.cluster.calls import one_blas_thread
 from crfdask.jobs.cluster.manager import Cluster, planned_size
 from crfdask.jobs.cluster.spec import PROCESS_BYTES, Capacity, ClusterSpec
 from crfdask.jobs.job_input import JobInput
+from crfdask.jobs.output.destination import ExistingOutput
 from crfdask.jobs.output.ledger import Ledger
 from crfdask.jobs.output.record import job_id
+from crfdask.jobs.parts import EACH, join, split, whole_of
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.retries import unreachable_is_bad_input
 from crfdask.jobs.sizing import choose_side, tile_bytes
@@ -28,6 +30,8 @@ from crfdask.stored import Json
 from crfdask.tiling.sampling import sample_rounds
 
 Plan = Json
+_PART_TOTALS = ["tiles_total", "tiles_skipped", "output_bytes", "seconds"]
+_PART_TOTALS += ("expected_seconds", "expected_cpu_seconds")
 _TIMED_SIDE = 256
 _TIMING_SECONDS = 1.0
 _PYRAMID_FACTOR = 4 / 3
@@ -38,9 +42,20 @@ _START_SECONDS = 3
 
 def plan_job(job: Job, cluster: ClusterSpec | None = None) -> Plan:
     """Check a job as a run would, and return its tiles, memory, output size and expected time."""
-    started = time.monotonic()
-    checked = CheckedJob.of(job)
-    earlier = checked.earlier_work()
+    job = as_begun(job)
+    parts = [CheckedJob.of(part) for part in split(job).values()]
+    if [part.job for part in parts] == [job]:
+        return _plan_part(parts[0], parts[0].earlier_work(), cluster)
+    whole = None if EACH in job.output else whole_of(job, parts)
+    is_fresh = whole is not None and whole.earlier_work() is None
+    plans = [_plan_part(part, None if is_fresh else part.earlier_work(), cluster) for part in parts]
+    return join(job, plans, _PART_TOTALS) | ({"warnings": list(whole.warnings)} if whole else {})
+
+
+def _plan_part(
+    checked: CheckedJob, earlier: ExistingOutput | None, cluster: ClusterSpec | None
+) -> Plan:
+    started, job = time.monotonic(), checked.job
     record = earlier.record if earlier else None
     recipe = Recipe.from_dict(record["recipe"]) if record else None
     side = record["tile"] if record else job.tile

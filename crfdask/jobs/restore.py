@@ -7,7 +7,6 @@ import functools
 import math
 import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from crfdask.errors import RunError
 from crfdask.formats.export.single_file import export
@@ -18,10 +17,9 @@ from crfdask.jobs import tasks
 from crfdask.jobs.checks import CheckedJob
 from crfdask.jobs.cluster.dispatch import run_once
 from crfdask.jobs.cluster.manager import Cluster
-from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.levels import Tally, write_level
-from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING
+from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING, Output
 from crfdask.jobs.output.ledger import Ledger
 from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.output.record import Record, job_id
@@ -32,39 +30,53 @@ from crfdask.jobs.spec.job import Job
 from crfdask.jobs.summary import Incomplete, Summary, summarise
 from crfdask.solver.recipe import Recipe
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 # Up to this many values, starting worker processes takes longer than the work. The second limit
 # holds when the user has not asked for a number of workers.
-_TINY_JOB, _SMALL_JOB = 2**20, 2**22
+_TINY_JOB, SMALL_JOB = 2**20, 2**22
 _MOST_REGIONS_NAMED = 8
 _KEPT = "Nothing written so far is lost; run the same command again to continue."
 
 
-def restore_file(
-    job: Job,
-    cluster: ClusterSpec | None = None,
-    *,
-    client: Client | None = None,
-    progress: Progress | None = None,
-) -> Summary:
-    """Run a job, or continue it, on a cluster of its own or a lent ``client``.
+@contextlib.contextmanager
+def locked(output: Output, lock: Lock) -> Iterator[None]:
+    """Hold the right to write an output, and leave nothing behind if nothing is written."""
+    output.note_new_folders()
+    with unreachable_is_bad_input():
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release(last_act=output.remove_if_unused)
 
-    After an `InputError` nothing is written. After a `RunError`, all is kept for the next run.
-    """
-    progress = progress or Progress()
-    with Cluster(cluster or ClusterSpec(), progress, client) as running:
-        return Run(job, running, progress, alone=True).run()
+
+@contextlib.contextmanager
+def failures_explained(output: Output) -> Iterator[None]:
+    """Tell the user of a failed run how to go on."""
+    try:
+        yield
+    except RunError as error:
+        if isinstance(error, Incomplete) or str(error).endswith(_KEPT):
+            raise
+        raise RunError(f"{error} {_KEPT}") from error
+    except OSError as error:
+        reason = redact(str(error)).rstrip(".")
+        if is_out_of_room(error):
+            reason = f"No room to write {redact(output.url)} ({error.strerror})"
+        raise RunError(f"{reason}. {_KEPT}") from error
 
 
 class Run:
-    """One attempt at a job, on a cluster that other jobs may share unless it runs ``alone``."""
+    """One attempt at a job, on a cluster that other jobs may share unless it runs ``alone``.
 
-    def __init__(self, job: Job, cluster: Cluster, progress: Progress, alone: bool) -> None:
+    Only if it ``warns`` does it tell what its own output cannot hold.
+    """
+
+    def __init__(
+        self, job: Job, cluster: Cluster, progress: Progress, alone: bool, warns: bool = True
+    ) -> None:
         self._started = time.monotonic()
         self._job, self._cluster, self._progress, self._alone = job, cluster, progress, alone
-        self._checked = CheckedJob.of(job)
+        self._checked, self._warns = CheckedJob.of(job), warns
         self._output = self._checked.output
         self._lock = Lock(self._output.store_url, progress.say)
         self._timings: dict[str, float] = {}
@@ -75,43 +87,22 @@ class Run:
         earlier = self._checked.earlier_work()
         if earlier and earlier.record and earlier.finished and not self._output.has_leftovers():
             return self._already_finished(earlier.record)
-        with self._locked(), self._failures_explained():
+        with locked(self._output, self._lock), failures_explained(self._output):
             earlier = self._checked.earlier_work()  # Another run may have ended meanwhile.
             if earlier and earlier.record and earlier.finished:
                 self._clean_up_after(earlier.record)
                 return self._already_finished(earlier.record)
-            for note in self._checked.reader.source.notes():
+            source = self._checked.reader.source
+            for note in (source if self._warns else source.replace(series_names=("",))).notes():
                 self._progress.say(note)
-            self._warn(*self._checked.warnings)
+            if not self._job.steps:
+                self._progress.say("It has no grey levels to restore, and is copied as it is.")
+            self._warn(*self._checked.warnings * self._warns)
             with self._timed("start"):
                 self._start_cluster()
             with self._timed("survey"):
                 writer = self._open_writer(earlier.record if earlier else None)
             return self._write(writer)
-
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        self._output.note_new_folders()
-        with unreachable_is_bad_input():
-            self._lock.acquire()
-        try:
-            yield
-        finally:
-            self._lock.release(last_act=self._output.remove_if_unused)
-
-    @contextlib.contextmanager
-    def _failures_explained(self) -> Iterator[None]:
-        try:
-            yield
-        except Incomplete:
-            raise
-        except RunError as error:
-            raise RunError(f"{error} {_KEPT}") from error
-        except OSError as error:
-            reason = redact(str(error)).rstrip(".")
-            if is_out_of_room(error):
-                reason = f"No room to write {redact(self._output.url)} ({error.strerror})"
-            raise RunError(f"{reason}. {_KEPT}") from error
 
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
@@ -129,7 +120,7 @@ class Run:
     def _start_cluster(self) -> None:
         job, reader = self._job, self._checked.reader
         shape = reader.source.shape
-        limit = _TINY_JOB if self._cluster.spec.workers else _SMALL_JOB
+        limit = _TINY_JOB if self._cluster.spec.workers else SMALL_JOB
         most_tiles = len(TileGrid(shape, job.tile or LEAST_USUAL_SIDE))
         is_small = math.prod(shape) <= limit and (job.tile is None or most_tiles == 1)
         if self._alone:

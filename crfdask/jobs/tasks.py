@@ -110,7 +110,7 @@ class VisibilityCheck:
     @classmethod
     def of(cls, job: Job, reader: JobInput, store_url: str) -> VisibilityCheck:
         """Note what the client sees."""
-        files = [(job.input, {"series": job.series, "axes": job.axes}, reader.source.fingerprint())]
+        files = [(job.input, job.reading, reader.source.fingerprint())]
         if job.mask is not None:
             files.append((job.mask, {}, open_source(job.mask).fingerprint()))
         return cls(tuple(files), store_url)

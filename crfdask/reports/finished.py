@@ -10,7 +10,8 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import Source, open_source
 from crfdask.formats.export.single_file import read_record
-from crfdask.formats.location import absolute, redact
+from crfdask.formats.location import absolute, join, redact
+from crfdask.formats.store.collection import read_parts
 from crfdask.formats.store.writer import Store
 from crfdask.grid import Rectangle
 from crfdask.jobs.job_input import JobInput
@@ -50,6 +51,9 @@ class Finished:
     def open(cls, places: Mapping[str, Any]) -> Self:
         """Open the ``input``, ``output`` and perhaps ``mask`` of a job."""
         output = absolute(places["output"])
+        parts = read_parts(output)
+        if parts:  # The report shows the first image that was restored.
+            output = join(output, str(parts["record"]["first"]))
         store = Store.open(output) if Store.state(output) == "finished" else None
         record = read_record(output) if store is None else store.record
         if record is None:
@@ -60,9 +64,18 @@ class Finished:
         version = check_version(record, redact(output))
         settings, recipe = record["settings"], Recipe.from_dict(record["recipe"])
         steps = from_json(settings["steps"], version)
-        choice = {name: settings[name] for name in ("series", "axes")}
-        before = JobInput.open(absolute(places["input"]), steps, mask=places.get("mask"), **choice)
-        after = open_source(output) if store is None else store.source()
+        choice = {name: settings.get(name) for name in ("series", "axes", "alpha")} | {
+            "version": version
+        }
+        before = JobInput.open(
+            absolute(places["input"]),
+            steps,
+            mask=places.get("mask"),
+            mask_per_band="mask_per_band" in settings,
+            **choice,
+        )
+        page = f"page {record['first'] + 1}" if record.get("first") else None
+        after = open_source(output, series=page) if store is None else store.source()
         # The job may have declared a nodata value that the file itself lacks.
         facts = open_source(before.source.path, **choice).describe()
         return cls(before, _like(after, before), store, record, steps, recipe, facts)
@@ -116,4 +129,4 @@ class Finished:
 
 def _like(output: Source, before: JobInput) -> JobInput:
     """Read an output with the input's nodata value, which a PNG cannot hold."""
-    return JobInput(output.replace(metadata=output.metadata.replace(nodata=before.kind.nodata)))
+    return JobInput(output.described(nodata=before.kind.nodata))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dask.utils import format_bytes
 
 from crfdask.errors import InputError
-from crfdask.formats import DamagedInput, Source, open_source
+from crfdask.formats import DamagedInput, open_source
 from crfdask.formats.location import absolute
 from crfdask.formats.metadata import strict_json
 from crfdask.jobs.job_input import JobInput
@@ -42,13 +42,14 @@ def inspect_image(
     *,
     series: int | str | None = None,
     axes: str | None = None,
+    alpha: str | None = None,
     save_noise: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Json:
     """Describe an image from its headers and a bounded sample. ``docs/preview.md`` has the keys."""
     with unreachable_is_bad_input():
-        source = open_source(absolute(image), series=series, axes=axes)
-        facts, refusal = source.describe(), _refusal(source)
+        source = open_source(absolute(image), series=series, axes=axes, alpha=alpha)
+        facts, refusal = source.describe(), source.refusal()
         if refusal is not None:
             if save_noise is not None:
                 raise InputError(f"There is no noise model to save. {refusal}")
@@ -73,16 +74,6 @@ def inspect_image(
         "model": noise.to_dict(),
     }
     return strict_json(facts | {"restorable": True, "noise": measured, "runs": runs})
-
-
-def _refusal(source: Source) -> str | None:
-    try:
-        source.check_restorable()
-    except DamagedInput:
-        raise
-    except InputError as error:
-        return str(error)
-    return None
 
 
 def _cost(reader: JobInput, noise: NoiseModel, sample: Sequence[Tile], preset: str) -> Json:

@@ -76,6 +76,7 @@ def write_preview(
     noise: str | None = None,
     series: int | str | None = None,
     axes: str | None = None,
+    alpha: str | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Path:
@@ -83,7 +84,7 @@ def write_preview(
     image, progress = os.fspath(image), progress or Progress()
     target = check_html(page, overwrite=overwrite, keep=[image, noise])
     request = make_step(Denoise.operation, sigma=sigma, noise=noise)
-    reader = JobInput.open(absolute(image), [request], series=series, axes=axes)
+    reader = JobInput.open(absolute(image), [request], series=series, axes=axes, alpha=alpha)
     source, nodata = reader.source, reader.kind.nodata
     if reader.needs_staging:
         progress.say("This file cannot be read in small windows, so sampling it takes longer.")
@@ -98,7 +99,7 @@ def write_preview(
     rendering = Rendering.fit(source, sampler.sample, nodata)
     candidates = find_candidates(sampler.windows, rendering, nodata, effort.side)
     crops = choose_crops(candidates, effort.crops)
-    options = _options(sigma, noise, series, axes)
+    options = _options(sigma, noise, series=series, axes=axes, alpha=alpha)
     share = wording.share_of_contrast(model, sampler.sample, nodata)
     facts = source.describe()
     write_page(
@@ -181,13 +182,10 @@ def restore_crop(
 
 
 def _options(
-    sigma: float | Sequence[float] | None,
-    noise: str | None,
-    series: int | str | None,
-    axes: str | None,
+    sigma: float | Sequence[float] | None, noise: str | None, **reading: object
 ) -> list[str]:
     sigmas = None if sigma is None else ",".join(map(_number, np.ravel(np.array(sigma, object))))
-    given = {"--sigma": sigmas, "--noise": noise, "--series": series, "--axes": axes}
+    given = {"--sigma": sigmas, "--noise": noise} | {f"--{k}": v for k, v in reading.items()}
     return [str(part) for pair in given.items() if pair[1] is not None for part in pair]
 
 

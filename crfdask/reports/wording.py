@@ -76,6 +76,8 @@ def image_rows(facts: Json) -> Rows:
     bands = [counted(facts["bands"], "band"), _COLORS.get(facts.get("color", ""))]
     bands += [
         "plus alpha" if facts.get("alpha") else None,
+        "plus infrared" if facts.get("infrared") else None,
+        f"{facts['bits']} bits" if facts.get("bits") else None,
         "with a mask" if facts.get("mask") else None,
     ]
     size = f"{facts['height']:,} rows × {facts['width']:,} columns"
@@ -102,6 +104,9 @@ def image_rows(facts: Json) -> Rows:
         and f"{' × '.join(f'{n:.6g}' for n in facts['dpi'])} dpi",
         "Georeferencing": _georeferencing(facts),
         "Colour profile": facts.get("icc_bytes") and f"ICC, {format_bytes(facts['icc_bytes'])}",
+        "Embedded": ", ".join(facts.get("embedded", [])).upper(),
+        "Not carried": ", ".join(facts.get("unread", [])),
+        "Pages": facts.get("pages") and f"{facts['pages']:,}, of which one is shown here",
         "Series": listed([f"{i} {n}".strip() for i, n in enumerate(facts.get("series", []))]),
         "Made by crfdask": ", then ".join(filter(None, runs)),
     }

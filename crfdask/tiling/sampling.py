@@ -78,7 +78,7 @@ def survey(
     """Check the requests against an image, sample it if need be, and return the recipe."""
     for request in requests:
         request.check(image, shape)
-    needed = max(request.sampling(image) for request in requests)
+    needed = max((request.sampling(image) for request in requests), default=Sampling.NONE)
     if needed == Sampling.NONE:
         return prepare(requests, image, [])
     if needed == Sampling.FIXED:

@@ -19,7 +19,7 @@ from crfdask import InputError, denoise
 from crfdask.cli import cli
 from crfdask.formats import open_image, open_source
 from crfdask.formats.export.single_file import export
-from crfdask.jobs.restore import restore_file
+from crfdask.jobs.parts import restore_file
 from crfdask.jobs.spec.job import Job, make_step
 from tests.formats.helpers import geography
 from tests.shared_data import DATA, needs_data

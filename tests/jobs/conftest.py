@@ -5,7 +5,7 @@ from distributed import Client
 
 from crfdask.jobs import retries
 from crfdask.jobs.cluster.local import LocalCluster
-from crfdask.jobs.restore import restore_file
+from crfdask.jobs.parts import restore_file
 from tests.jobs.support import Processes, files_of, quick_job, write_tiff
 
 

@@ -13,7 +13,7 @@ import crfdask
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.jobs.output.status import job_status
-from crfdask.jobs.restore import restore_file
+from crfdask.jobs.parts import restore_file
 from tests.jobs.support import QUICK, QUICK_FLAGS, files_of, pixels_of, quick_job, wait_until
 from tests.s3 import forget_s3_connections
 

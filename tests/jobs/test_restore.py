@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import crfdask
 from crfdask.errors import InputError
-from crfdask.jobs.restore import restore_file
+from crfdask.jobs.parts import restore_file
 from crfdask.jobs.spec.job import Job, make_step
 from tests.jobs.support import clean_picture, noisy_picture, pixels_of, quick_job, write_tiff
 

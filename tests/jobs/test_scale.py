@@ -15,9 +15,9 @@ from crfdask.grid import TileGrid
 from crfdask.jobs.cluster.dispatch import in_runs, run_each
 from crfdask.jobs.cluster.manager import Cluster
 from crfdask.jobs.cluster.spec import ClusterSpec
+from crfdask.jobs.parts import restore_file
 from crfdask.jobs.plan import plan_job
 from crfdask.jobs.progress import Progress
-from crfdask.jobs.restore import restore_file
 from tests.jobs.support import marks, quick_job
 
 sizes = st.integers(1, 70)

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from crfdask.jobs.output.status import job_status
-from crfdask.jobs.restore import restore_file
+from crfdask.jobs.parts import restore_file
 from tests.jobs.support import (
     QUICK_FLAGS,
     files_of,

@@ -118,7 +118,9 @@ def test_nothing_is_read_until_asked_and_an_estimate_reads_a_bounded_sample(dtyp
 
 def test_the_lazy_api_on_a_real_cluster():
     lazy = crfdask.denoise(da.from_array(NOISY, 180), 25, preset="fast")
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ):
         result = lazy.compute()
     np.testing.assert_array_equal(result, crfdask.denoise(NOISY, 25, preset="fast"))
 

@@ -1,12 +1,15 @@
 """The registry of output formats. Each is a module that satisfies `FileFormat`."""
 
 import importlib
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.export.raster import Raster
+from crfdask.formats.store.layout import WORK_SUFFIX
 from crfdask.stored import Json
 
 STORE_SUFFIX = ".zarr"
@@ -21,10 +24,13 @@ FORMATS = {
 class FileFormat(Protocol):
     """A format of single files."""
 
+    HOLDS_SEVERAL: bool
+    """Whether one file can hold several images."""
+
     def check(self, raster: Raster) -> dict[str, bool]:
         """Refuse pixels that it cannot hold. Return warnings, each with whether it applies."""
 
-    def write(self, raster: Raster, path: Path) -> None:
+    def write(self, rasters: Sequence[Raster], path: Path) -> None:
         """Write the file in bounded memory."""
 
     def read_stamp(self, path: str) -> Json | None:
@@ -32,8 +38,11 @@ class FileFormat(Protocol):
 
 
 def is_store_name(out: str) -> bool:
-    """Tell whether an output is a store, as opposed to a single file."""
-    return location.name_of(out).lower().endswith(STORE_SUFFIX)
+    """Tell whether an output is a store, or an image within one, as opposed to a single file."""
+    is_part = re.search(
+        rf"({re.escape(STORE_SUFFIX)}|{re.escape(WORK_SUFFIX)})[/\\]\d+$", out, re.I
+    )
+    return bool(is_part) or location.name_of(out).lower().endswith(STORE_SUFFIX)
 
 
 def format_of(out: str, is_georeferenced: bool = False) -> FileFormat:

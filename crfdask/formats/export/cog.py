@@ -3,12 +3,14 @@
 import base64
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
 import rasterio.shutil
+import tifffile
 from rasterio._err import CPLE_BaseError
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
@@ -18,12 +20,18 @@ from crfdask._version import __version__
 from crfdask.errors import InputError
 from crfdask.formats.export import tiff
 from crfdask.formats.export.raster import TILE, Raster
+from crfdask.formats.export.tiff_tags import Replacements, embedded_tags, replace_tags
 from crfdask.formats.metadata import RECORD_KEY
 from crfdask.formats.read.gdal.pixels import environment
+from crfdask.formats.read.tiff.pixels import complaints
 from crfdask.stored import Json
 
 _PHOTOMETRIC = {"rgb": "RGB", "cmyk": "CMYK", "inverted": "MINISWHITE"}
 _MOST_BANDS = 65_535
+HOLDS_SEVERAL = True
+# Tags that GDAL writes on request, and that can then give way to those it cannot write.
+_STAND_INS = {280: "TIFFTAG_MINSAMPLEVALUE", 281: "TIFFTAG_MAXSAMPLEVALUE"}
+_STAND_INS |= {50908: "TIFF_RSID", 50909: "GEO_METADATA"}
 read_stamp = tiff.read_stamp
 
 
@@ -41,33 +49,53 @@ def check(raster: Raster) -> dict[str, bool]:
     }
 
 
-def write(raster: Raster, path: Path) -> None:
-    """Write a deflated COG with overviews. The planes of a stack become bands."""
+def write(rasters: Sequence[Raster], path: Path) -> None:
+    """Write a COG. Several images become the pages of a plain GeoTIFF."""
+    try:
+        for raster in rasters:
+            _write_image(raster, path, is_page=len(rasters) > 1)
+    except (rasterio.errors.RasterioError, CPLE_BaseError, SystemError) as error:
+        raise OSError(str(error.__cause__ or error)) from error
+    with complaints(), tifffile.TiffFile(path) as file:
+        pages = [page.aspage() for page in file.pages]
+        positions = [page.offset for page in pages if not (page.is_mask or page.is_reduced)]
+    for raster, position in zip(rasters, positions, strict=True):
+        replace_tags(path, position, _replacements(raster))
+
+
+def _replacements(raster: Raster) -> Replacements:
+    return dict(zip(_STAND_INS, embedded_tags(raster.metadata).items(), strict=False))
+
+
+def _write_image(raster: Raster, path: Path, *, is_page: bool) -> None:
+    """Write a deflated image. The planes of a stack become bands."""
     draft = path.with_name(f"{path.name}.draft")
     count = math.prod(raster.layout.shape[:-3]) * raster.bands
     side = TILE if count <= 16 else TILE // 4
-    try:
-        with environment(GDAL_TIFF_INTERNAL_MASK="YES", GDAL_PAM_ENABLED="YES"):
-            with rasterio.open(draft, "w", **_profile(raster, count, side)) as file:
-                _describe(raster, file)
-                _copy_pixels(raster, file)
-            rasterio.shutil.copy(
-                draft,
-                path,
-                driver="COG",
-                blocksize=side,
-                compress="DEFLATE",
-                level=3,
-                predictor="YES" if raster.dtype.itemsize < 8 or raster.dtype.kind == "f" else "NO",
-                # Unlike cubic, the average neither rings nor leaves the range of the data.
-                overview_resampling="AVERAGE",
-                bigtiff="IF_SAFER",
-            )
-            # GDAL only logs some failures to write, so the last block is read back.
-            with rasterio.open(path) as file:
-                file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))
-    except (rasterio.errors.RasterioError, CPLE_BaseError, SystemError) as error:
-        raise OSError(str(error.__cause__ or error)) from error
+    metadata = raster.metadata
+    options: Json = {"compress": "DEFLATE", "bigtiff": "YES" if is_page else "IF_SAFER"}
+    if is_page:
+        options |= {"driver": "GTiff", "tiled": True, "append_subdataset": path.exists()}
+    else:
+        # Unlike cubic, the average neither rings nor leaves the range of the data.
+        options |= {
+            "driver": "COG",
+            "blocksize": side,
+            "level": 3,
+            "overview_resampling": "AVERAGE",
+        }
+    if metadata.packed and raster.dtype.kind == "u" and metadata.bits != 1:
+        options["nbits"] = metadata.bits
+    elif not is_page and (raster.dtype.itemsize < 8 or raster.dtype.kind == "f"):
+        options["predictor"] = "YES"
+    with environment(GDAL_TIFF_INTERNAL_MASK="YES", GDAL_PAM_ENABLED="YES"):
+        with rasterio.open(draft, "w", **_profile(raster, count, side)) as file:
+            _describe(raster, file)
+            _copy_pixels(raster, file)
+        rasterio.shutil.copy(draft, path, **options)
+        # GDAL only logs some failures to write, so the last block is read back.
+        with rasterio.open(path) as file:
+            file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))
     draft.unlink()
 
 
@@ -98,16 +126,17 @@ def _profile(raster: Raster, count: int, side: int) -> Json:
 
 def _describe(raster: Raster, file: rasterio.io.DatasetWriter) -> None:
     metadata, planes = raster.metadata, file.count // raster.bands
-    has_alpha = metadata.alpha is not None
+    has_extra = metadata.extra_band is not None
 
-    def all_bands(values: list[Any], for_alpha: Any) -> list[Any]:
-        return (values + [for_alpha] * has_alpha) * planes
+    def all_bands(values: list[Any], for_extra: Any) -> list[Any]:
+        return (values + [for_extra] * has_extra) * planes
 
     roles = [ColorInterp[role] for role in metadata.band_roles if role in ColorInterp.__members__]
-    if planes == 1 and (roles or has_alpha):
-        signal = raster.bands - has_alpha
+    if planes == 1 and (roles or has_extra):
+        signal = raster.bands - has_extra
         file.colorinterp = all_bands(
-            roles if len(roles) == signal else list(file.colorinterp[:signal]), ColorInterp.alpha
+            roles if len(roles) == signal else list(file.colorinterp[:signal]),
+            ColorInterp.alpha if metadata.alpha else ColorInterp.undefined,
         )
     if metadata.gcps and not metadata.transform:
         crs = CRS.from_wkt(metadata.gcp_crs) if metadata.gcp_crs else CRS()
@@ -124,7 +153,8 @@ def _describe(raster: Raster, file: rasterio.io.DatasetWriter) -> None:
     if metadata.dpi:
         x, y = map(str, metadata.dpi)
         tags |= {"TIFFTAG_XRESOLUTION": x, "TIFFTAG_YRESOLUTION": y, "TIFFTAG_RESOLUTIONUNIT": "2"}
-    tags[RECORD_KEY] = json.dumps(raster.stamp())
+    tags[RECORD_KEY] = json.dumps(raster.stamp("png_color", "infrared", "bits", "packed", "exif"))
+    tags |= {_STAND_INS[code]: "1" for code in _replacements(raster)}
     for band, items in enumerate(
         [tags, *(all_bands(metadata.band_tags, {}) if metadata.band_tags else ())]
     ):

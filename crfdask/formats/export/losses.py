@@ -1,14 +1,31 @@
 """Warnings about metadata that a format cannot hold."""
 
+import dataclasses
+from collections.abc import Collection
+
 from crfdask.formats.metadata import Metadata
 
-GEOREFERENCING = {"crs": "CRS", "transform": "transform", "gcps": "GCPs", "rpcs": "RPCs"}
+GEOREFERENCING = ("crs", "transform", "gcps", "gcp_crs", "rpcs")
+_WORDS = {
+    "crs": "CRS",
+    "gcps": "GCPs",
+    "gcp_crs": "GCPs",
+    "rpcs": "RPCs",
+    "nodata": "nodata value",
+    "scales": "scale and offset",
+    "offsets": "scale and offset",
+    "bits": "declared bit depth",
+    "packed": "declared bit depth",
+}
 
 
-def lost_items(name: str, metadata: Metadata, items: dict[str, str]) -> dict[str, bool]:
-    lost = [words for item, words in items.items() if getattr(metadata, item) not in (None, [], {})]
-    warning = f"{name} cannot hold the {', '.join(lost)}. Write .tif or .zarr to keep everything."
-    return {warning: bool(lost)}
+def lost_items(name: str, metadata: Metadata, held: Collection[str]) -> dict[str, bool]:
+    """Warn of every item that the image has, and that is not among those `held`."""
+    items = [field.name for field in dataclasses.fields(metadata) if field.name not in held]
+    items.sort(key=lambda item: item not in GEOREFERENCING)
+    lost = [item for item in items if getattr(metadata, item) not in (None, [], {})]
+    words = ", ".join(dict.fromkeys(_WORDS.get(item, item.replace("_", " ")) for item in lost))
+    return {f"{name} cannot hold the {words}. Write .tif or .zarr to keep everything.": bool(lost)}
 
 
 def lost_gamma(metadata: Metadata) -> dict[str, bool]:

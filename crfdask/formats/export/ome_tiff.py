@@ -3,6 +3,7 @@
 import json
 import math
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 
 import tifffile
@@ -15,25 +16,36 @@ from crfdask.formats.export.raster import Raster
 from crfdask.formats.metadata import UNIT_SYMBOLS
 from crfdask.stored import Json
 
+HOLDS_SEVERAL = True
+_HELD = set(tiff.HELD) - set(GEOREFERENCING)
 read_stamp = tiff.read_stamp
 
 
 def check(raster: Raster) -> dict[str, bool]:
     if raster.dtype.name in ("int64", "uint64", "float16"):
         raise InputError(f"OME-TIFF cannot hold {raster.dtype} values. Write .tif or .zarr.")
-    ome_xml(raster)
+    ome_xml([raster])
     mask = {"OME-TIFF cannot hold the mask. Write .tif or .zarr to keep it.": raster.has_mask}
-    return (
-        lost_items("OME-TIFF", raster.metadata, GEOREFERENCING) | mask | lost_gamma(raster.metadata)
+    return lost_items("OME-TIFF", raster.metadata, _HELD) | mask | lost_gamma(raster.metadata)
+
+
+def write(rasters: Sequence[Raster], path: Path) -> None:
+    tiff.write(rasters, path, ome_xml(rasters))
+
+
+def ome_xml(rasters: Sequence[Raster]) -> str:
+    """Return the OME-XML of some images, or raise `InputError` if their axes do not fit."""
+    # A name made from the record, not by chance, keeps the file the same from run to run.
+    seed = json.dumps([rasters[0].stamp(), rasters[0].layout.size(0)], sort_keys=True)
+    xml = tifffile.OmeXml(
+        Creator=f"crfdask {__version__}", UUID=str(uuid.uuid5(uuid.NAMESPACE_OID, seed))
     )
+    for raster in rasters:
+        _add_image(xml, raster)
+    return xml.tostring(declaration=True)
 
 
-def write(raster: Raster, path: Path) -> None:
-    tiff.write(raster, path, ome_xml(raster))
-
-
-def ome_xml(raster: Raster) -> str:
-    """Return the OME-XML of an image, or raise `InputError` if its axes do not fit."""
+def _add_image(xml: tifffile.OmeXml, raster: Raster) -> None:
     metadata, pages = raster.metadata, tiff.PageOrder.of(raster, ome=True)
     described: Json = {}
     for axis in "XYZT":
@@ -47,9 +59,10 @@ def ome_xml(raster: Raster) -> str:
         channel = {"Name": metadata.band_names, "Color": colors}
         described["Channel"] = {key: values for key, values in channel.items() if values}
     size = raster.layout.size(0)
-    # A name made from the record, not by chance, keeps the file the same from run to run.
-    identity = uuid.uuid5(uuid.NAMESPACE_OID, json.dumps([raster.stamp(), size], sort_keys=True))
-    xml = tifffile.OmeXml(Creator=f"crfdask {__version__}", UUID=str(identity))
+    if metadata.bits and metadata.bits > 1:
+        described["SignificantBits"] = metadata.bits
+    if raster.name:
+        described["Name"] = raster.name
     stored = (math.prod(pages.lead), 1, 1, *size, pages.samples)
     try:
         xml.addimage(raster.dtype, pages.shape(size), stored, axes=pages.axes, **described)
@@ -57,4 +70,3 @@ def ome_xml(raster: Raster) -> str:
         raise InputError(
             f"OME-TIFF cannot hold the axes {raster.layout.axes}. Write .tif or .zarr."
         ) from None
-    return xml.tostring(declaration=True)

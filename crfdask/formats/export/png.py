@@ -3,23 +3,25 @@
 import json
 import math
 import struct
+import textwrap
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
-from crfdask.formats.export.losses import GEOREFERENCING, lost_items
-from crfdask.formats.export.raster import TILE, Raster
+from crfdask.formats.export.losses import lost_items
+from crfdask.formats.export.raster import ALWAYS_HELD, TILE, Raster
 from crfdask.formats.metadata import RECORD_KEY
-from crfdask.formats.read.png import chunk, header, read_chunks
+from crfdask.formats.read.png import IPTC_KEYWORD, XMP_KEYWORD, chunk, header, read_chunks
 from crfdask.stored import Json
 
 _STRIP_BYTES = 16 << 20
 _LEVEL = 3
 _FILTER_UP = 2
+HOLDS_SEVERAL = False
 MAX_PNG_PIXELS = 1 << 28
 MAX_PNG_SIDE = 1_000_000
 
@@ -32,6 +34,7 @@ def check(raster: Raster) -> dict[str, bool]:
         f"{math.prod(lead)} planes": math.prod(lead) > 1,
         f"{metadata.color.upper()} colour": metadata.color in ("cmyk", "lab"),
         f"{bands} bands": bands not in (1, 3),
+        "the infrared band": bool(metadata.infrared),
         "premultiplied alpha": metadata.alpha == "premultiplied",
         f"{height:,} × {width:,} pixels in a file that other programs would open": (
             height * width > MAX_PNG_PIXELS or max(height, width) > MAX_PNG_SIDE
@@ -39,8 +42,9 @@ def check(raster: Raster) -> dict[str, bool]:
     }
     for obstacle in (obstacle for obstacle, applies in obstacles.items() if applies):
         raise InputError(f"PNG cannot hold {obstacle}. Write .tif or .zarr.")
-    items = GEOREFERENCING | {"nodata": "nodata value", "scales": "scale and offset"}
-    return lost_items("PNG", metadata, items | {"band_names": "band names", "units": "units"}) | {
+    odd = ", ".join(repr(name) for name in metadata.tags if not _keyword(name))
+    return lost_items("PNG", metadata, set(ALWAYS_HELD) - {"band_names"}) | {
+        f"PNG has no keyword for the tags {odd}. Write .tif or .zarr to keep them.": bool(odd),
         "PNG has no mask, so it is written as alpha.": layout.mask_bands > 0,
         "PNG cannot show zero as white, so the picture will look like a negative. Write .tif to "
         "keep its look.": metadata.color == "inverted",
@@ -54,8 +58,9 @@ def read_stamp(path: str) -> Json | None:
     return json.loads(read_chunks(path, (location.stat(path) or {})["size"])[1][RECORD_KEY])
 
 
-def write(raster: Raster, path: Path) -> None:
+def write(rasters: Sequence[Raster], path: Path) -> None:
     """Write a single plane of 8- or 16-bit grey or RGB."""
+    (raster,) = rasters
     height, width = raster.layout.size(0)
     adds_alpha = raster.has_mask and raster.metadata.alpha is None
     samples, dtype = raster.bands + adds_alpha, raster.dtype
@@ -91,7 +96,23 @@ def _descriptions(raster: Raster) -> Iterator[bytes]:
     per_meter = [round(count / 0.0254) for count in metadata.pixels_per_inch() or ()]
     if per_meter and all(0 < count < 2**31 for count in per_meter):
         yield chunk(b"pHYs", struct.pack(">IIB", *per_meter, 1))
-    for name, text in (metadata.tags | {RECORD_KEY: json.dumps(raster.stamp())}).items():
-        keyword = name.removeprefix("TIFFTAG_").title() if name.startswith("TIFFTAG_") else name
-        if keyword.isascii() and keyword.isprintable() and 0 < len(keyword) < 80:
-            yield chunk(b"iTXt", keyword.encode() + bytes(5) + text.encode(errors="replace"))
+    if metadata.exif:
+        yield chunk(b"eXIf", metadata.exif)
+    if metadata.xmp:
+        yield chunk(b"iTXt", XMP_KEYWORD.encode() + bytes(5) + metadata.xmp)
+    if metadata.iptc:  # As ImageMagick and ExifTool write it.
+        digits = textwrap.fill(metadata.iptc.hex(), 72)
+        profile = f"{IPTC_KEYWORD}\0\niptc\n{len(metadata.iptc):8}\n{digits}\n"
+        yield chunk(b"tEXt", profile.encode())
+    for name, text in (metadata.tags | {RECORD_KEY: json.dumps(raster.stamp("bits"))}).items():
+        if keyword := _keyword(name):
+            yield chunk(b"iTXt", keyword + bytes(5) + text.encode(errors="replace"))
+
+
+def _keyword(name: str) -> bytes | None:
+    keyword = name.removeprefix("TIFFTAG_").title() if name.startswith("TIFFTAG_") else name
+    return (
+        keyword.encode()
+        if keyword.isascii() and keyword.isprintable() and 0 < len(keyword) < 80
+        else None
+    )

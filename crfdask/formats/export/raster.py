@@ -1,5 +1,7 @@
 """One layer of a finished store, as the writers of single files see it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +15,8 @@ TILE = 512
 _BLOCK_BYTES = 16 << 20
 # What no single-file format has a place for, and that is therefore kept in the record.
 _EXTRAS = ("band_names", "band_colors", "spacing", "origin", "coordinates", "history")
+# What every format holds, in the record or in a place of its own.
+ALWAYS_HELD = (*_EXTRAS, "color", "alpha", "dpi", "icc", "png_color", "tags", "xmp", "iptc", "exif")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,12 @@ class Raster:
     metadata: Metadata
     bands: int
     layer: str = "image"
+    name: str = ""
+
+    @staticmethod
+    def of(url: str, layout: StoreLayout, record: Json) -> Raster:
+        """Return the image of a store."""
+        return Raster(url, layout, record, layout.metadata, layout.layers["image"])
 
     @property
     def dtype(self) -> np.dtype:

@@ -1,6 +1,7 @@
 """From a finished store to one file: TIFF, OME-TIFF, Cloud Optimized GeoTIFF or PNG."""
 
 import contextlib
+import dataclasses
 import os
 import shutil
 import tempfile
@@ -15,9 +16,10 @@ from crfdask.formats.export.raster import Raster
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.read.opening import open_source
 from crfdask.formats.source import Source
+from crfdask.formats.store.collection import read_parts
 from crfdask.formats.store.conventions import store_warnings
 from crfdask.formats.store.layout import StoreLayout
-from crfdask.formats.store.writer import Store
+from crfdask.formats.store.writer import Store, unfinished
 from crfdask.stored import Json
 
 
@@ -25,9 +27,20 @@ def check_export(source: Source, out: str | os.PathLike[str], *, zarr_format: in
     """Before any work, refuse pixels that `out` cannot hold, and warn of whatever else."""
     layout, out = StoreLayout.of(source, zarr_format), os.fspath(out)
     if is_store_name(out):
-        return _applying(store_warnings(layout))
-    raster = Raster("", layout, {}, layout.metadata, layout.layers["image"])
-    return _applying(format_of(out, not layout.is_ome).check(raster))
+        warnings = store_warnings(layout)
+    else:
+        warnings = format_of(out, not layout.is_ome).check(Raster.of("", layout, {}))
+    unread = f"The output will lack {', '.join(source.unread)}. Keep the input if that matters."
+    return _applying(warnings | {unread: bool(source.unread)})
+
+
+def check_several(out: str, count: int) -> None:
+    """Refuse an output that cannot hold this many images."""
+    if count > 1 and not is_store_name(out) and not format_of(out).HOLDS_SEVERAL:
+        raise InputError(
+            f"{location.redact(out)} can hold one image, and there are {count}. Write .tif or "
+            ".zarr, put {series} in the name for a file each, or choose one with --series."
+        )
 
 
 def _applying(warnings: dict[str, bool]) -> list[str]:
@@ -48,37 +61,58 @@ def export(
     The file appears only when it is complete. If the store records filled pixels, they go to a
     mask beside it, ``NAME.filled.tif`` or ``NAME.filled.png``.
     """
-    store, out = Store.open(store_url), location.normalise(out)
-    store.as_input()
-    layout, metadata = store.layout, store.layout.metadata
+    store_url, out = location.normalise(store_url), location.normalise(out)
+    images = _images(store_url)
     if is_store_name(out):
         raise InputError(f"{location.redact(out)} would be a store too. Name a .tif or .png file.")
-    image = Raster(store.url, layout, store.record, metadata, layout.layers["image"])
-    file_format, beside = format_of(out, metadata.is_georeferenced), filled_name(out)
-    warnings = _applying(file_format.check(image))
-    for path in [out, beside] if layout.with_filled else [out]:
+    check_several(out, len(images))
+    is_geo = any(image.metadata.is_georeferenced for image in images)
+    has_filled = any(image.layout.with_filled for image in images)
+    file_format, beside = format_of(out, is_geo), filled_name(out)
+    warnings = [warning for image in images for warning in _applying(file_format.check(image))]
+    for path in [out, beside] if has_filled else [out]:
         if not location.is_remote(path) and Path(path).is_dir():
             raise InputError(f"{path} is a folder. Name a file.")
         if not overwrite and location.stat(path) is not None:
             raise InputError(f"{location.redact(path)} exists. Use --overwrite to replace it.")
-    files = {out: (image, file_format)}
-    if layout.with_filled:
+    files = {out: (images, file_format)}
+    if has_filled:
         # The mask lands first, so that the image is never there without it.
-        files = {beside: (_filled(image), format_of(beside, not layout.is_ome)), **files}
+        masks = [_filled(image) for image in images if image.layout.with_filled]
+        files = {beside: (masks, format_of(beside, is_geo)), **files}
     try:
         with _workspace(out) as folder:
-            for number, (raster, its_format) in enumerate(files.values()):
+            for number, (rasters, its_format) in enumerate(files.values()):
                 (folder / str(number)).unlink(missing_ok=True)
-                its_format.write(raster, folder / str(number))
+                its_format.write(rasters, folder / str(number))
             for number, path in enumerate(files):
                 _publish(folder / str(number), path)
     except OSError as error:
         raise RunError(
             location.redact(f"Cannot write {out}: {error}. Free some space, and export again.")
         ) from error
-    if not layout.with_filled and (_read_stamp(beside) or {}).get("layer") == "filled":
+    if not has_filled and (_read_stamp(beside) or {}).get("layer") == "filled":
         location.remove(beside)
-    return warnings
+    return list(dict.fromkeys(warnings))
+
+
+def _images(url: str) -> list[Raster]:
+    """Return the images of a finished store or collection."""
+    parts = read_parts(url)
+    if parts is not None and not parts["finished"]:
+        raise unfinished(url)
+    images = []
+    for number, name in enumerate(parts["names"] if parts else [""]):
+        store = Store.open(location.join(url, str(number)) if parts else url)
+        if not store.finished:
+            raise unfinished(url)
+        images.append(
+            dataclasses.replace(Raster.of(store.url, store.layout, store.record), name=name)
+        )
+    if parts:  # The first page tells a later run which job made the whole file.
+        whole = images[parts["record"]["first"]].record
+        images[0] = dataclasses.replace(images[0], record=whole | parts["record"])
+    return images
 
 
 def _filled(image: Raster) -> Raster:

@@ -1,11 +1,14 @@
 """Writing a tiled TIFF, tile by tile."""
 
+import dataclasses
 import json
 import math
-from collections.abc import Iterator
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
@@ -14,10 +17,13 @@ import tifffile
 from crfdask._version import __version__
 from crfdask.formats import location
 from crfdask.formats.axes import UNNAMED, band_axis
-from crfdask.formats.export.losses import lost_gamma
-from crfdask.formats.export.raster import TILE, Raster
+from crfdask.formats.directories import LONG, SHORT, Entry
+from crfdask.formats.export.losses import GEOREFERENCING, lost_gamma, lost_items
+from crfdask.formats.export.raster import ALWAYS_HELD, TILE, Raster
+from crfdask.formats.export.tiff_tags import Replacements, embedded_tags, replace_tags
 from crfdask.formats.metadata import RECORD_KEY
-from crfdask.formats.read.tiff.metadata import GDAL_METADATA, TEXT_TAGS, stamp_in
+from crfdask.formats.read.embedded import TEXT_TAGS
+from crfdask.formats.read.tiff.metadata import GDAL_METADATA, stamp_in
 from crfdask.formats.read.tiff.pixels import complaints
 from crfdask.stored import Json
 
@@ -29,6 +35,12 @@ _BIGTIFF_BYTES = 2_500_000_000
 # Angle, phase, tile, lifetime and wavelength: OME-XML folds these into its own axes.
 _OME_AXES = "TZCAPRHE"
 _BUFFER_BYTES = 16 << 20
+_BITS_PER_SAMPLE, _SUBFILE_TYPE, _LARGEST_VALUE, _FIRST_STAND_IN = 258, 254, 281, 65000
+_BY_BAND = ("scales", "offsets", "units", "band_tags", "band_roles")
+HELD = (*ALWAYS_HELD, *_BY_BAND, *GEOREFERENCING, "nodata", "infrared", "bits", "packed")
+# The description's place may be taken by the axes.
+RECORDED = ("png_color", "band_roles", "band_tags", "infrared", "bits", "packed", "tags")
+HOLDS_SEVERAL = True
 
 
 @dataclass(frozen=True)
@@ -52,7 +64,7 @@ class PageOrder:
     def of(cls, raster: Raster, ome: bool) -> Self:
         layout, metadata = raster.layout, raster.metadata
         letters, lead, place = layout.lead_letters, layout.shape[:-3], band_axis(layout.axes)
-        is_color = metadata.color in _COLOR_SAMPLES or metadata.alpha or "C" in letters
+        is_color = metadata.color in _COLOR_SAMPLES or metadata.extra_band or "C" in letters
         is_last = place is not None and place > layout.axes.index("X")
         # Viewers expect channels as pages, and colours as samples.
         if (
@@ -90,7 +102,8 @@ class PageOrder:
 
 def check(raster: Raster) -> dict[str, bool]:
     merged = "A TIFF has one mask for all bands, so a pixel is masked if any band is."
-    return lost_gamma(raster.metadata) | {merged: raster.layout.mask_bands > 1}
+    lost = lost_items("TIFF", raster.metadata, HELD) | lost_gamma(raster.metadata)
+    return lost | {merged: raster.layout.mask_bands > 1}
 
 
 def read_stamp(path: str) -> Json | None:
@@ -98,53 +111,99 @@ def read_stamp(path: str) -> Json | None:
         return stamp_in(opened.pages.first)
 
 
-def write(raster: Raster, path: Path, ome_xml: str | None = None) -> None:
-    """Write a deflated, tiled TIFF. An OME-TIFF also gets the store's pyramid."""
-    ome = ome_xml is not None
-    layout, metadata, pages = raster.layout, raster.metadata, PageOrder.of(raster, ome)
+def write(rasters: Sequence[Raster], path: Path, ome_xml: str | None = None) -> None:
+    """Write a deflated, tiled TIFF, image after image. An OME-TIFF also gets their pyramids."""
+    size = sum(_padded_bytes(raster) for raster in rasters)
+    are_pages = len(rasters) > 1 and not ome_xml
+    # tifffile wants the shape on the first page of every array, or of none.
+    states_shape = not are_pages or any(PageOrder.of(raster, False).lead for raster in rasters)
+    changes: list[Replacements] = []
+    with tifffile.TiffWriter(path, bigtiff=size > _BIGTIFF_BYTES, ome=False) as writer:
+        for number, raster in enumerate(rasters):
+            head: Json = {"subfiletype": 2} if are_pages else {}
+            if ome_xml:
+                head["description"] = None if number else ome_xml.encode()
+            else:
+                head["description"] = _description(raster, states_shape, are_pages)
+            changes += _write_image(writer, raster, head, ome=bool(ome_xml))
+    if any(changes):
+        with complaints(), tifffile.TiffFile(path) as file:
+            positions = [page.offset for page in file.pages]
+        for position, change in zip(positions, changes, strict=True):
+            replace_tags(path, position, change)
+
+
+def _padded_bytes(raster: Raster) -> int:
+    padded = [n + -n % (TILE if n > TILE else 16) for n in raster.layout.size(0)]
+    return math.prod([*raster.layout.shape[:-3], raster.bands, *padded]) * raster.dtype.itemsize
+
+
+def _write_image(
+    writer: tifffile.TiffWriter, raster: Raster, head: Json, *, ome: bool
+) -> list[Replacements]:
+    """Write an image with its mask or infrared. Return what remains to be changed in each page."""
+    layout, metadata = raster.layout, raster.metadata
+    is_apart = metadata.infrared == "page" and not ome
+    pages = PageOrder.of(dataclasses.replace(raster, bands=raster.bands - is_apart), ome)
     levels = layout.levels if ome else 1
     side = TILE if pages.samples <= 16 else TILE // 4
     tile = tuple(min(side, -(-length // 16) * 16) for length in layout.size(0))
-    padded = tuple(-(-n // step) * step for n, step in zip(layout.size(0), tile, strict=True))
-    is_big = math.prod(pages.shape((padded[0], padded[1]))) * raster.dtype.itemsize > _BIGTIFF_BYTES
     extra = [0] * (pages.samples - _COLOR_SAMPLES.get(metadata.color, 1))
     if metadata.alpha:
         extra[-1] = 1 if metadata.alpha == "premultiplied" else 2
-    common: dict[str, Any] = {"tile": tile, "compression": "zlib", "compressionargs": {"level": 3}}
+    bits = metadata.bits if metadata.packed and not ome else None
+    bits = bits if raster.dtype.kind == "u" else None
+    common: Json = {"tile": tile, "compression": "zlib", "compressionargs": {"level": 3}}
     common |= {"maxworkers": 1, "buffersize": _BUFFER_BYTES, "metadata": None}
-    image: dict[str, Any] = common | {
+    image: Json = common | {
         "dtype": raster.dtype,
         "photometric": _PHOTOMETRIC[metadata.color],
         "planarconfig": "contig" if pages.samples > 1 else None,
         "extrasamples": extra or None,
-        "predictor": raster.dtype.kind in "iu" and raster.dtype.itemsize < 8,
+        "predictor": raster.dtype.kind in "iu" and raster.dtype.itemsize < 8 and not bits,
         "iccprofile": metadata.icc,
     }
-    first: Json = {
-        "description": ome_xml.encode() if ome_xml else _description(raster, pages),
+    embedded = dict(enumerate(embedded_tags(metadata).items(), _FIRST_STAND_IN))
+    head = head | {
         "software": f"crfdask {__version__}",
-        "extratags": _tags(raster, pages),
+        "extratags": _tags(raster, pages) + [(code, "H", 1, 0, True) for code in embedded],
         "subifds": levels - 1 or None,
     }
-    smaller: dict[str, Any] = {"subfiletype": 1, "software": False}
-    with tifffile.TiffWriter(path, bigtiff=is_big, ome=False) as writer:
-        for level in range(levels):
-            writer.write(
-                _tiles(raster, pages, side, level),
-                shape=pages.shape(layout.size(level)),
-                **image,
-                **_resolution(raster, level),
-                **(smaller if level else first),
-            )
-        if raster.has_mask and not ome:
-            tiles = (
-                part
-                for rows, columns in raster.blocks(1, side)
-                for part in _cut(raster.valid(rows, columns), side)
-            )
-            writer.write(
-                tiles, shape=layout.size(0), dtype=bool, photometric=4, subfiletype=4, **common
-            )
+    for level in range(levels):
+        tiles = _tiles(raster, pages, side, level)
+        writer.write(
+            (_packed(part, tile, bits) for part in tiles) if bits else tiles,
+            shape=pages.shape(layout.size(level)),
+            **image,
+            **_resolution(raster, level),
+            **({"subfiletype": 1, "software": False} if level else head),
+        )
+    depth = Entry(SHORT, struct.pack("<H", bits or 0) * pages.samples)
+    every: Replacements = {_BITS_PER_SAMPLE: (_BITS_PER_SAMPLE, depth)} if bits else {}
+    changes = [{**embedded, **every}] + [every] * (math.prod(pages.lead) - 1)
+    blocks = raster.blocks(1, side)
+    if raster.has_mask and not ome:
+        tiles = (part for block in blocks for part in _cut(raster.valid(*block), side))
+        writer.write(
+            tiles, shape=layout.size(0), dtype=bool, photometric=4, subfiletype=4, **common
+        )
+        changes.append({})
+    if is_apart:
+        parts = (raster.read((), [raster.bands - 1], *block)[0] for block in raster.blocks(1, side))
+        tiles = (part for block in parts for part in _cut(block, side))
+        common |= _resolution(raster, 0)
+        writer.write(tiles, shape=layout.size(0), dtype=raster.dtype, subfiletype=2, **common)
+        # tifffile lets only a 1-bit page claim to be a mask, as SilverFast's infrared does.
+        changes.append({_SUBFILE_TYPE: (_SUBFILE_TYPE, Entry(LONG, struct.pack("<I", 4)))})
+    return changes
+
+
+def _packed(part: np.ndarray, tile: tuple[int, ...], bits: int) -> bytes:
+    """Return a compressed tile with only this many bits to a sample, which tifffile cannot make."""
+    whole = np.zeros((*tile, part.shape[-1]), part.dtype.newbyteorder(">"))
+    whole[: len(part), : part.shape[1]] = part
+    digits = np.unpackbits(whole[..., None].view(np.uint8), axis=-1)[..., -bits:]
+    return zlib.compress(np.packbits(digits.reshape(len(whole), -1), axis=1).tobytes(), 3)
 
 
 def _cut(block: np.ndarray, side: int) -> Iterator[np.ndarray]:
@@ -171,10 +230,11 @@ def _resolution(raster: Raster, level: int) -> Json:
     return {"resolution": tuple(counts), "resolutionunit": unit} if fits else {}
 
 
-def _description(raster: Raster, pages: PageOrder) -> bytes | None:
+def _description(raster: Raster, states_shape: bool, is_page: bool) -> bytes | None:
     """Return the input's own description, or else the axes in the form that tifffile reads."""
-    own = raster.metadata.tags.get(TEXT_TAGS[270])
-    if raster.has_mask or (own and not pages.lead):
+    own, pages = raster.metadata.tags.get(TEXT_TAGS[270]), PageOrder.of(raster, ome=False)
+    has_more_pages = raster.has_mask or raster.metadata.infrared == "page"
+    if has_more_pages or not states_shape or (own and not (pages.lead or is_page)):
         return own.encode() if own else None
     return json.dumps({"shape": pages.shape(raster.layout.size(0)), "axes": pages.axes}).encode()
 
@@ -184,9 +244,9 @@ def _tags(raster: Raster, pages: PageOrder) -> list[tuple]:
     text = {code: metadata.tags.get(name) for code, name in TEXT_TAGS.items() if code != 270}
     if metadata.nodata is not None:
         text[_GDAL_NODATA] = repr(metadata.nodata)
-    unplaced = ("scales", "offsets", "units", "band_tags") if pages.band_place is not None else ()
+    unplaced = ("scales", "offsets", "units") if pages.band_place is not None else ()
     items = {name: value for name, value in metadata.tags.items() if name not in TEXT_TAGS.values()}
-    items[RECORD_KEY] = json.dumps(raster.stamp("png_color", *unplaced))
+    items[RECORD_KEY] = json.dumps(raster.stamp(*RECORDED, *unplaced))
     entries = [(f"name={quoteattr(name)}", value) for name, value in items.items()]
     by_role = {
         "description": "band_names",
@@ -200,4 +260,11 @@ def _tags(raster: Raster, pages: PageOrder) -> list[tuple]:
     # GDAL escapes its values twice.
     body = "".join(f"<Item {place}>{escape(escape(value))}</Item>" for place, value in entries)
     text[GDAL_METADATA] = f"<GDALMetadata>{body}</GDALMetadata>"
-    return [(code, "s", 0, value.encode(), True) for code, value in text.items() if value]
+    tags: list[tuple] = [
+        (code, "s", 0, value.encode(), True) for code, value in text.items() if value
+    ]
+    if metadata.bits and 1 < metadata.bits < 16:
+        tags.append(
+            (_LARGEST_VALUE, "H", pages.samples, [2**metadata.bits - 1] * pages.samples, False)
+        )
+    return tags

@@ -12,15 +12,20 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
-from crfdask.formats.appearance import Appearance, ycbcr_to_rgb
+from crfdask.formats.appearance import ycbcr_to_rgb
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.embedded import with_exif, with_photoshop
 from crfdask.formats.read.gdal.opening import with_sidecars
 from crfdask.formats.read.gdal.pixels import environment, reporting
 from crfdask.formats.read.sequential import STRIP_BYTES, SequentialReader
-from crfdask.formats.read.tiff.metadata import TEXT_TAGS
 from crfdask.formats.reader import check_piece, damaged
-from crfdask.formats.source import Source, choose_series
+from crfdask.formats.source import ReadOptions, Source, choose_series
 
+_KNOWN_SEGMENTS = (b"JFIF", b"JFXX", b"Exif", b"ICC_PROFILE", b"Adobe", b"Ducky")
+_SEGMENT_WORDS = {
+    b"MPF": "the further pictures (MPF)",
+    b"http://ns.adobe.com/xmp/extension/": "the extended XMP",
+}
 _END = b"\xff\xd9"
 # Every 8 × 8 block costs at least one bit.
 _MOST_PIXELS_PER_BYTE = 512
@@ -35,6 +40,8 @@ def _parse(file: IO[bytes]) -> Any:
 
 class _JpegReader(SequentialReader):
     """Pillow decodes a small picture whole, and GDAL a large one line by line."""
+
+    is_lossy = True
 
     def strips(self) -> Iterator[np.ndarray]:
         if not self.slow:
@@ -85,9 +92,9 @@ def _has_end(file: IO[bytes], size: int) -> bool:
     return False
 
 
-def open_jpeg(path: str, size: int, series: int | str | None) -> Source:
+def open_jpeg(path: str, size: int, how: ReadOptions) -> Source:
     """Open a JPEG file of `size` bytes."""
-    choose_series(path, [""], series)
+    choose_series(path, [""], how.series)
     with location.open_file(path) as file:
         try:
             picture = _parse(file)
@@ -110,15 +117,29 @@ def open_jpeg(path: str, size: int, series: int | str | None) -> Source:
     # Pillow supplies 72 where the file says nothing.
     is_stated = info.get("jfif_unit") in (1, 2) or 282 in exif
     dpi = [float(count) for count in info.get("dpi", ())] if is_stated else []
-    text = {name: exif.get(code) for code, name in TEXT_TAGS.items()}
-    text = {name: value.strip("\0 ") for name, value in text.items() if isinstance(value, str)}
+    comment = info.get("comment", b"").strip(b"\0 ")
     metadata = Metadata(
         color={3: "rgb", 4: "cmyk"}.get(samples, "gray"),
         dpi=dpi if dpi and all(count > 0 for count in dpi) else None,
         icc=info.get("icc_profile") or None,
-        tags={name: value for name, value in text.items() if value},
+        tags={"Comment": comment.decode("latin-1")} if comment else {},
     )
     reader = _JpegReader(path, shape, np.uint8, "JPEG")
-    return with_sidecars(
-        Source(reader, "YXS"[: len(shape)], metadata, Appearance(exif.get(274, 1)))
-    )
+    source = with_exif(Source(reader, "YXS"[: len(shape)], metadata), info.get("exif"))
+    return with_sidecars(_with_segments(source, picture.applist))
+
+
+def _with_segments(source: Source, segments: list[tuple[str, bytes]]) -> Source:
+    resources = b""
+    for marker, data in segments:
+        name, _, rest = data.partition(b"\0")
+        if name == b"http://ns.adobe.com/xap/1.0/":
+            source = source.described(xmp=rest)
+        elif name == b"Photoshop 3.0":
+            resources += rest
+        elif marker != "COM" and not name.startswith(_KNOWN_SEGMENTS):
+            label = name[:40].decode("ascii", "replace")
+            source = source.lacking(
+                _SEGMENT_WORDS.get(name, f"the JPEG segment {marker} {label!r}")
+            )
+    return with_photoshop(source, resources)

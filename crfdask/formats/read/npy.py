@@ -7,7 +7,7 @@ import numpy as np
 from crfdask.formats import location
 from crfdask.formats.axes import guess_axes
 from crfdask.formats.reader import Key, Reader, damaged, extent, indices
-from crfdask.formats.source import Source, choose_series
+from crfdask.formats.source import ReadOptions, Source, choose_series
 
 _SHORTEST_READ = 4096
 
@@ -59,9 +59,9 @@ class _NpyReader(Reader):
         return read_raw(self.path, self.offset, self.shape, self.stored_dtype, key)
 
 
-def open_npy(path: str, size: int, series: int | str | None) -> Source:
+def open_npy(path: str, size: int, how: ReadOptions) -> Source:
     """Open an .npy file of `size` bytes. Nothing is ever unpickled."""
-    choose_series(path, [""], series)
+    choose_series(path, [""], how.series)
     reader = _NpyReader(path)
     needed = reader.offset + math.prod(reader.shape) * reader.dtype.itemsize
     if size < needed and not reader.dtype.hasobject:

@@ -4,6 +4,8 @@ import math
 import os
 import pkgutil
 import re
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +13,12 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.axes import parse_axes
 from crfdask.formats.metadata import usable_nodata
-from crfdask.formats.read import FOLDER_READER, READERS
+from crfdask.formats.read import FOLDER_READERS, READERS
+from crfdask.formats.read.embedded import upright_xmp
+from crfdask.formats.read.extra_band import ALPHA_READINGS, with_extra_band
 from crfdask.formats.reader import damaged, decoding
-from crfdask.formats.source import Source
+from crfdask.formats.source import ReadOptions, Source
+from crfdask.options import check_choice
 
 MAX_SIDE = 1 << 24
 MAX_SAMPLES = 10**15
@@ -21,34 +26,37 @@ MAX_BANDS = 4096
 _PER_BAND = ("band_names", "band_colors", "band_roles", "scales", "offsets", "units", "band_tags")
 
 
-def open_source(
-    path: str | os.PathLike[str], *, series: int | str | None = None, axes: str | None = None
-) -> Source:
-    """Open an image, reading only its headers. The parameters are those of `open_image`."""
+def open_source(path: str | os.PathLike[str], **options: Any) -> Source:
+    """Open an image, reading little but its headers. The options are those of `ReadOptions`."""
+    how = ReadOptions(**options)
+    alpha = check_choice("alpha", "auto" if how.alpha is None else how.alpha, ALPHA_READINGS)
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a path or a URL, not {type(path).__name__}")
     path = location.normalise(path)
     try:
         with decoding(path):
-            source = _open(path, series)
+            source = _open(path, how)
     except OSError as error:
         reason = error.strerror or error
         raise InputError(
             location.redact(f"Cannot read {path}: {reason}. Check the path and your access to it.")
         ) from None
     _check_array(source)
-    if axes is not None:
-        source = _with_axes(source, axes)
+    if how.axes is not None:
+        source = _with_axes(source, how.axes)
     _check_size(source)
+    if how.version > 1:
+        source = with_extra_band(source, alpha)
     return _tidy(source)
 
 
-def _open(path: str, series: int | str | None) -> Source:
+def _open(path: str, how: ReadOptions) -> Source:
     is_web = path.startswith(("http://", "https://"))
     # A web server may answer for a folder with a page, or refuse, so a store is known by name.
     found = None if is_web and _names_a_store(path) else location.stat(path)
     if found is None:
-        return pkgutil.resolve_name(FOLDER_READER)(path, 0, series)
+        folders = (name for file, name in FOLDER_READERS.items() if _holds(path, file))
+        return pkgutil.resolve_name(next(folders))(path, 0, how)
     size = found["size"]
     if size is None:
         raise location.no_ranges(path)
@@ -56,7 +64,11 @@ def _open(path: str, series: int | str | None) -> Source:
         raise damaged(path, "it is empty")
     start = location.read_range(path, 0, min(size - 1, 16) or 1)
     opener = next(name for signatures, name in READERS.items() if start.startswith(signatures))
-    return pkgutil.resolve_name(opener)(path, size, series)
+    return pkgutil.resolve_name(opener)(path, size, how)
+
+
+def _holds(folder: str, file: str) -> bool:
+    return not file or (not location.is_remote(folder) and Path(folder, file).exists())
 
 
 def _names_a_store(url: str) -> bool:
@@ -106,7 +118,9 @@ def _with_axes(source: Source, text: str) -> Source:
             f"a mask or coded colours. Leave it out: the file's own axes are {source.axes}."
         )
     # tifffile, for one, has stored stacks of three or four planes as RGB or RGBA.
-    return renamed.replace(metadata=source.metadata.replace(color="gray", alpha=None, icc=None))
+    return renamed.replace(
+        metadata=source.metadata.replace(color="gray", alpha=None, infrared=None, icc=None)
+    )
 
 
 def _tidy(source: Source) -> Source:
@@ -118,6 +132,10 @@ def _tidy(source: Source) -> Source:
     changes["nodata"] = usable_nodata(metadata.nodata, source.dtype)
     if source.reader.is_bare_array and "S" in source.stored_axes and bands == 3:
         changes["color"] = "rgb"
+    if source.dtype.kind not in "iu" or not 0 < (metadata.bits or 0) < 8 * source.dtype.itemsize:
+        changes |= {"bits": None, "packed": None}
+    if metadata.xmp and source.appearance.orientation != 1:
+        changes["xmp"] = upright_xmp(metadata.xmp)
     if source.appearance.transposed:
         swapped = {"X": "Y", "Y": "X"}
         changes["dpi"] = metadata.dpi and metadata.dpi[::-1]

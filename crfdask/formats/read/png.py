@@ -1,5 +1,6 @@
 """PNG of every depth and colour type, decoded in strips so that its size does not matter."""
 
+import contextlib
 import json
 import math
 import struct
@@ -12,17 +13,22 @@ import numpy as np
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
 from crfdask.formats.metadata import RECORD_KEY, Metadata, with_stamp
+from crfdask.formats.read.embedded import with_exif, with_photoshop
 from crfdask.formats.read.gdal.opening import with_sidecars
 from crfdask.formats.read.sequential import STRIP_BYTES, SequentialReader, whole_rows
 from crfdask.formats.read.streams import DEFLATE_RATIO, inflate
 from crfdask.formats.reader import check_piece, damaged
-from crfdask.formats.source import Source, choose_series
+from crfdask.formats.source import ReadOptions, Source, choose_series
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 COLOR_CHUNKS = ("cHRM", "cICP", "gAMA", "sRGB")
 # By samples per pixel. Type 3, which has a palette, has one sample too.
 COLOR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 _PALETTE = 3
+XMP_KEYWORD, IPTC_KEYWORD = "XML:com.adobe.xmp", "Raw profile type iptc"
+# What is read, and what only helps to show these very pixels.
+_KNOWN_CHUNKS = "IHDR PLTE tRNS iCCP pHYs eXIf tEXt iTXt zTXt bKGD hIST sPLT tIME fcTL iDOT"
+_RESTATED = ("exif:", "date:", "png:", "jpeg:", "tiff:")  # By ImageMagick, about its own input.
 _LARGEST_TEXT = 1 << 24
 _LONGEST_SIDE = 1_000_000
 
@@ -62,6 +68,8 @@ def _decode(start: bytes, compressed: bytes) -> np.ndarray:
 
 class _PngReader(SequentialReader):
     """Yields the stored samples, before any palette or transparent colour is applied."""
+
+    has_true_alpha = True
 
     def __init__(self, path: str, fields: bytes) -> None:
         width, height, self.bits, kind, _, _, self.interlaced = struct.unpack(">IIBBBBB", fields)
@@ -122,18 +130,31 @@ def read_chunks(path: str, size: int) -> tuple[dict[str, bytes], dict[str, str]]
             if kind in (b"IHDR", b"PLTE") and file.read(4) != chunk(kind, data)[-4:]:
                 raise damaged(path, "its header fails its checksum")
             keyword, _, value = data.partition(b"\0")
-            if kind == b"tEXt":
-                text[keyword.decode("latin-1")] = value.decode("latin-1")
-            elif kind == b"iTXt" and value.startswith(b"\0"):
-                text[keyword.decode("latin-1")] = (
-                    value[2:].split(b"\0")[-1].decode(errors="replace")
-                )
+            if kind in (b"tEXt", b"zTXt", b"iTXt"):
+                with contextlib.suppress(zlib.error, IndexError):
+                    text[keyword.decode("latin-1")] = _text(kind, value)
     return chunks, text
 
 
-def open_png(path: str, size: int, series: int | str | None) -> Source:
+def _text(kind: bytes, value: bytes) -> str:
+    is_compressed = kind == b"zTXt" or (kind == b"iTXt" and value[0])
+    value = value[2:].split(b"\0", 2)[2] if kind == b"iTXt" else value[kind == b"zTXt" :]
+    if is_compressed:
+        value = zlib.decompressobj().decompress(value, _LARGEST_TEXT)
+    return value.decode("utf-8" if kind == b"iTXt" else "latin-1", "replace")
+
+
+def _raw_profile(text: dict[str, str], *names: str) -> bytes | None:
+    """Take from the text one of ImageMagick's profiles: its name, its length and hexadecimal."""
+    for name in names:
+        with contextlib.suppress(KeyError, ValueError):
+            return bytes.fromhex("".join(text.pop(f"Raw profile type {name}").split()[2:]))
+    return None
+
+
+def open_png(path: str, size: int, how: ReadOptions) -> Source:
     """Open a PNG file of `size` bytes."""
-    choose_series(path, [""], series)
+    choose_series(path, [""], how.series)
     chunks, text = read_chunks(path, size)
     reader = _PngReader(path, chunks["IHDR"])
     height, width = reader.shape[:2]
@@ -145,47 +166,50 @@ def open_png(path: str, size: int, series: int | str | None) -> Source:
     appearance = _appearance(reader, chunks)
     bands = appearance.bands(reader.samples)
     stamped = text.pop(RECORD_KEY, None)
+    exif = chunks.get("eXIf") or _raw_profile(text, "exif", "APP1")
+    xmp = text.pop(XMP_KEYWORD, "").encode() or _raw_profile(text, "xmp")
+    iptc, resources = _raw_profile(text, "iptc") or b"", _raw_profile(text, "8bim") or b""
+    if iptc.startswith(b"8BIM"):
+        iptc, resources = b"", iptc
     metadata = Metadata(
+        xmp=xmp,
+        iptc=iptc or None,
         color="rgb" if bands > 2 else "gray",
         alpha=None if bands % 2 else "straight",
         png_color={kind: chunks[kind].hex() for kind in COLOR_CHUNKS if kind in chunks},
-        tags={keyword: value for keyword, value in text.items() if ":" not in keyword},
+        tags={name: value for name, value in text.items() if not name.startswith(_RESTATED)},
     )
     if "iCCP" in chunks:
         profile = chunks["iCCP"].partition(b"\0")[2][1:]
         metadata = metadata.replace(icc=zlib.decompressobj().decompress(profile, _LARGEST_TEXT))
     *per_meter, is_metric = struct.unpack(">IIB", chunks.get("pHYs", bytes(9)))
     if is_metric and all(per_meter):
-        metadata = metadata.replace(dpi=[_dpi(count) for count in per_meter])
+        metadata = metadata.replace(dpi=[dots_per_inch(count) for count in per_meter])
     if stamped and stamped.startswith("{"):
         metadata = with_stamp(metadata, json.loads(stamped), location.redact(path))
     content = "bilevel" if reader.bits == 1 else "intensities"
     axes = "YX" if reader.samples == 1 else "YXS"
-    return with_sidecars(Source(reader, axes, metadata, appearance, content=content))
+    source = Source(reader, axes, metadata, appearance, content=content)
+    others = sorted(set(chunks) - {*_KNOWN_CHUNKS.split(), *COLOR_CHUNKS})
+    words = {"acTL": "all frames but the first", "sBIT": "the significant bits (sBIT)"}
+    source = source.lacking(*(words.get(kind, f"the PNG chunk {kind}") for kind in others))
+    return with_sidecars(with_photoshop(with_exif(source, exif), resources))
 
 
-def _dpi(per_meter: int) -> float:
+def dots_per_inch(per_meter: int) -> float:
     """Return the whole number of dots per inch that was rounded to `per_meter`, if there is one."""
     whole = round(per_meter * 0.0254)
     return float(whole) if abs(whole / 0.0254 - per_meter) < 1 else per_meter * 0.0254
 
 
 def _appearance(reader: _PngReader, chunks: dict[str, bytes]) -> Appearance:
-    orientation = 1
-    if "eXIf" in chunks:
-        from PIL.Image import Exif
-
-        exif = Exif()
-        exif.load(chunks["eXIf"])
-        orientation = exif.get(274, 1)
     transparency = chunks.get("tRNS", b"")
     if reader.has_palette:
         colors = np.frombuffer(chunks["PLTE"], np.uint8).reshape(-1, 3).T
         alpha = np.frombuffer(transparency.ljust(256, b"\xff"), np.uint8)[: colors.shape[1]]
-        return Appearance(orientation, simplest_palette(np.vstack([colors, alpha])))
+        return Appearance(palette=simplest_palette(np.vstack([colors, alpha])))
     has_key = reader.samples % 2 and len(transparency) == 2 * reader.samples
     return Appearance(
-        orientation,
         bits=reader.bits if reader.bits < 8 else None,
         transparent=struct.unpack(f">{reader.samples}H", transparency) if has_key else None,
     )

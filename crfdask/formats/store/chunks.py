@@ -7,20 +7,19 @@ checksum, needs a missing chunk to mean damage, and must hold back the array's m
 import math
 import zlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from crfdask.formats import location
 from crfdask.formats.metadata import strict_json
 from crfdask.formats.reader import damaged, decoding, overlaps
+from crfdask.formats.store.compressors import LEVEL, ZARR_2_OPTIONS, compress, decompress
 from crfdask.stored import Json
 
 CHUNK = 512
 SHARD = 1024
 _SMALLEST_CHUNK = 128
 _LARGEST_SHARD = 4096
-_LEVEL = 1
 
 
 def chunk_and_unit(tile: int | None, zarr_format: int) -> tuple[int, int]:
@@ -46,6 +45,8 @@ class ChunkedArray:
         The folder for objects that are still being written.
     chunk, unit
         The rows and columns of a chunk, and of a stored object: a shard in Zarr 3, else a chunk.
+    compressor
+        ``zstd``, or in Zarr 2 also ``blosc``.
     """
 
     root: str
@@ -57,6 +58,7 @@ class ChunkedArray:
     unit: tuple[int, ...]
     zarr_format: int = 2
     fill: float | None = None
+    compressor: str = "zstd"
 
     def key(self, outer: tuple[int, ...], row: int, column: int) -> str:
         """Return the key of one stored object."""
@@ -99,7 +101,7 @@ class ChunkedArray:
             padded = np.full(self.chunk, self.fill or 0, self.dtype)
             padded[: data.shape[0], : data.shape[1]] = data
             data = padded
-        return bytes(_codec().encode(np.ascontiguousarray(data, self.dtype.newbyteorder("<"))))
+        return compress(self.compressor, np.ascontiguousarray(data, self.dtype.newbyteorder("<")))
 
     def _encode_shard(self, data: np.ndarray) -> bytes:
         index = np.full((*self._chunks_per_unit, 2), np.iinfo(np.uint64).max, "<u8")
@@ -121,8 +123,10 @@ class ChunkedArray:
         for row, inner_rows, out_rows in overlaps(rows, self.chunk[0]):
             for column, inner_columns, out_columns in overlaps(columns, self.chunk[1]):
                 offset, length = index[row, column].tolist()
-                raw = _codec().decode(memoryview(stored)[offset : offset + length])
-                chunk = np.frombuffer(raw, self.dtype.newbyteorder("<")).reshape(self.chunk)
+                part = memoryview(stored)[offset : offset + length]
+                chunk = decompress(self.compressor, part, self.dtype.newbyteorder("<")).reshape(
+                    self.chunk
+                )
                 out[out_rows, out_columns] = chunk[inner_rows, inner_columns]
 
     @property
@@ -132,14 +136,12 @@ class ChunkedArray:
     def documents(self, dimensions: list[str], attributes: Json) -> Json:
         """Return the JSON documents that make the chunks a Zarr array, by key."""
         outer = [1] * (len(self.shape) - 2)
-        # Each frame carries zstd's checksum, which decoders verify unasked. Zarr 2 is not told
-        # so, because older readers reject the option.
         if self.zarr_format == 2:
-            compressor = {"id": "zstd", "level": _LEVEL}
+            compressor = ZARR_2_OPTIONS[self.compressor]
             layout = {"chunks": [*outer, *self.chunk], "compressor": compressor}
             return array_documents(self, dimensions, attributes, layout)
         little = {"name": "bytes", "configuration": {"endian": "little"}}
-        zstd = {"name": "zstd", "configuration": {"level": _LEVEL, "checksum": True}}
+        zstd = {"name": "zstd", "configuration": {"level": LEVEL, "checksum": True}}
         sharding = {
             "chunk_shape": [*outer, *self.chunk],
             "codecs": [little, zstd],
@@ -218,12 +220,6 @@ def group_documents(name: str, attributes: Json, zarr_format: int) -> Json:
         return {f"{prefix}.zattrs": attributes, f"{prefix}.zgroup": {"zarr_format": 2}}
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     return {f"{prefix}zarr.json": group}
-
-
-def _codec() -> Any:
-    from numcodecs import Zstd
-
-    return Zstd(level=_LEVEL, checksum=True)
 
 
 def _with_crc32c(data: bytes) -> bytes:

@@ -100,12 +100,12 @@ def _omero(root: str | None, layout: StoreLayout) -> Json:
     colors = [*(metadata.band_colors or standard.values()), *cycle]
     channels = []
     for band in range(layout.layers["image"]):
-        is_alpha = band == bands
+        is_extra = band == bands
         channels.append(
             {
-                "label": "alpha" if is_alpha else names[band] or f"channel {band}",
-                "color": "FFFFFF" if is_alpha else colors[band],
-                "active": not is_alpha and band < len(_CHANNEL_COLORS),
+                "label": metadata.extra_band if is_extra else names[band] or f"channel {band}",
+                "color": "FFFFFF" if is_extra else colors[band],
+                "active": not is_extra and band < len(_CHANNEL_COLORS),
                 "inverted": metadata.color == "inverted",
                 "window": _display_range(root, layout, band),
             }
@@ -117,6 +117,7 @@ def _display_range(root: str | None, layout: StoreLayout, band: int) -> dict[str
     is_float = layout.dtype.kind == "f"
     limits = None if layout.dtype.kind not in "iu" else np.iinfo(layout.dtype)
     low, high = (0.0, 1.0) if limits is None else (float(limits.min), float(limits.max))
+    high = 2.0**layout.metadata.bits - 1 if layout.metadata.bits else high
     start, end = low, high
     is_picture = layout.dtype == np.uint8 or (layout.metadata.color != "gray" and not is_float)
     if root is not None and not is_picture:
@@ -216,7 +217,7 @@ def _cf_bands(layout: StoreLayout) -> Json:
     metadata = layout.metadata
     described: Json = {}
     if names := metadata.band_names:
-        names = [*names, "alpha"] if metadata.alpha else names
+        names = [*names, metadata.extra_band] if metadata.extra_band else names
         described["long_name"] = names if len(names) > 1 else names[0]
     # CF has one value for all bands. Differing ones go where rioxarray puts them.
     packing = {"scales": metadata.scales, "offsets": metadata.offsets}

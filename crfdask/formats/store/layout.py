@@ -49,6 +49,7 @@ class StoreLayout:
     unit: int
     mask_bands: int
     with_filled: bool
+    compressor: str = "zstd"
 
     @classmethod
     def of(
@@ -57,7 +58,9 @@ class StoreLayout:
         """Lay out a store for the restored form of `source`."""
         image = source.shape, source.dtype, source.axes, source.metadata
         sides = chunk_and_unit(tile, zarr_format)
-        return cls(*image, zarr_format, *sides, source.reader.mask_bands, with_filled)
+        # Java's readers of Zarr 2 lack zstd, and Rust's lack plain zlib.
+        compressor = "blosc" if zarr_format == 2 else "zstd"
+        return cls(*image, zarr_format, *sides, source.reader.mask_bands, with_filled, compressor)
 
     def to_json(self) -> Json:
         """Return the layout as JSON values."""
@@ -86,8 +89,8 @@ class StoreLayout:
 
     @property
     def layers(self) -> dict[str, int]:
-        """The number of bands in each layer. Alpha is the image's last band."""
-        bands = self.shape[-3] + (self.metadata.alpha is not None)
+        """The number of bands in each layer. Alpha or infrared is the image's last band."""
+        bands = self.shape[-3] + (self.metadata.extra_band is not None)
         counts = {"image": bands, "masked": self.mask_bands, "filled": bands * self.with_filled}
         return {layer: count for layer, count in counts.items() if count}
 
@@ -161,4 +164,5 @@ class StoreLayout:
             zarr_format=self.zarr_format,
             # To CF readers a fill value means "no data".
             fill=0 if fill is None and self.is_ome else fill,
+            compressor=self.compressor,
         )

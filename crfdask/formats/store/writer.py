@@ -126,13 +126,16 @@ class Store:
         made_up = np.broadcast_to(False if filled is None else filled.astype(bool), shape)
         revealed = made_up.any(axis=0) if filled is not None else made_up[0]
         layers = {"image": list(window.pixels), "filled": list(made_up)}
-        if layout.metadata.alpha is not None:
-            if window.alpha is None:
-                raise ValueError("the image has alpha, and the tile has none")
-            opaque = 1 if layout.dtype.kind == "f" else np.iinfo(layout.dtype).max
-            layers["image"].append(
-                np.where(revealed & (window.alpha == 0), opaque, window.alpha)[0]
-            )
+        if layout.metadata.extra_band:
+            if (extra := window.extra) is None:
+                raise ValueError(
+                    f"the image has {layout.metadata.extra_band}, and the tile has none"
+                )
+            if layout.metadata.alpha:
+                top = 1 if layout.dtype.kind == "f" else np.iinfo(layout.dtype).max
+                opaque = 2**layout.metadata.bits - 1 if layout.metadata.bits else top
+                extra = np.where(revealed & (extra == 0), opaque, extra)
+            layers["image"].append(extra[0])
             layers["filled"].append(np.zeros_like(revealed))
         if layout.mask_bands:
             masked = np.broadcast_to(False if window.masked is None else window.masked, shape)
@@ -186,6 +189,8 @@ class Store:
             alpha = read("image", bands)
             write("image", bands, pyramid.halve_alpha(alpha))
             masked = transparent = alpha == 0
+        elif layout.metadata.infrared:
+            write("image", bands, pyramid.halve(read("image", bands)))
         for band in range(bands):
             if band < layout.mask_bands:
                 masked = read("masked", band) != 0
@@ -220,17 +225,14 @@ class Store:
         axes = axes or layout.axes
         if layer != "image":
             return Source(_StoreReader(self.url, layout, layer, level, axes), axes)
-        if layout.metadata.alpha is not None and not set(axes) & set("CS"):
+        if layout.metadata.extra_band and not set(axes) & set("CS"):
             axes += "C"
         return Source(_StoreReader(self.url, layout, layer, level, axes), axes, layout.metadata)
 
     def as_input(self) -> Source:
         """Return the finished image with its bands where the store has them."""
         if not self.finished:
-            raise InputError(
-                f"{location.redact(self.url)} is an unfinished output. Finish it by running the "
-                "command that started it again."
-            )
+            raise unfinished(self.url)
         layout = self.layout
         letters, held = layout.lead_letters, list(layout.dimensions.values())
         if [BANDS] in held:
@@ -247,6 +249,14 @@ class Store:
     def _write(self, key: str, data: bytes, *, sync: bool) -> None:
         scratch = location.join(self.url, SCRATCH)
         location.write_bytes(location.join(self.url, key), data, scratch, sync=sync)
+
+
+def unfinished(url: str) -> InputError:
+    """Return the error for reading an output too early."""
+    return InputError(
+        f"{location.redact(url)} is an unfinished output. Finish it by running the command that "
+        "started it again."
+    )
 
 
 def _has(url: str, key: str) -> bool:

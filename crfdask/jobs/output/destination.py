@@ -1,7 +1,7 @@
 """What stands at a job's output, and the only code that deletes any of it."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from crfdask.errors import InputError
 from crfdask.formats.export import is_store_name
 from crfdask.formats.export.single_file import filled_name, read_record
 from crfdask.formats.location import contains, is_remote, list_folder, name_of, redact, stat
+from crfdask.formats.store.collection import PARTS, read_parts
 from crfdask.formats.store.layout import PRIVATE, SCRATCH, WORK_SUFFIX
 from crfdask.formats.store.writer import MANIFEST, Store
 from crfdask.jobs.output.folder import Folder
@@ -29,6 +30,8 @@ class ExistingOutput:
 
     record: Record | None
     finished: bool = True
+    parts: Sequence[str] = ()
+    """The names of its images, if it is a collection."""
 
 
 class Output:
@@ -74,6 +77,8 @@ class Output:
     def find_store(self) -> ExistingOutput | None:
         """Return the store of an earlier run. Raise an error for what is not ours to replace."""
         state = Store.state(self.store_url)
+        if _VOID not in self.private.names() and (parts := read_parts(self.store_url)):
+            return ExistingOutput(parts["record"], parts["finished"], parts["names"])
         if state in ("absent", "empty") or _VOID in self.private.names():
             return None
         if state != "foreign":
@@ -95,7 +100,9 @@ class Output:
 
     def needs_repair(self) -> bool:
         """Tell whether a verification has found damage."""
-        return DAMAGE_NOTE in self.private.names()
+        parts = (read_parts(self.store_url) or {}).get("names", ())
+        folders = [self.private, *(self._store / f"{n}/{PRIVATE}" for n in range(len(parts)))]
+        return any(DAMAGE_NOTE in folder.names() for folder in folders)
 
     def note_new_folders(self) -> None:
         """Remember which folders this run is about to make, for `remove_if_unused`."""
@@ -110,7 +117,7 @@ class Output:
         for name in (*_ROOT_METADATA, *self._store.names()):
             if name != PRIVATE:
                 self._store.remove(name)
-        for name in (name_of(MANIFEST), "marks", DAMAGE_NOTE, FAILURE_NOTE):
+        for name in (name_of(MANIFEST), name_of(PARTS), "marks", DAMAGE_NOTE, FAILURE_NOTE):
             self.private.remove(name)
 
     def confirm_created(self) -> None:
@@ -133,7 +140,11 @@ class Output:
     def remove_if_unused(self) -> None:
         """Remove a store that holds only our own notes, with the folders made for it."""
         with contextlib.suppress(OSError):
-            if self._store.names() == [PRIVATE] and Store.state(self.store_url) == "empty":
+            if (
+                self._store.names() == [PRIVATE]
+                and not read_parts(self.store_url)
+                and Store.state(self.store_url) == "empty"
+            ):
                 self._store.remove(PRIVATE)
                 work = [Path(self.store_url)] if self.is_file and self._store.is_local else []
                 for folder in self._made or work:

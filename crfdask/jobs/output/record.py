@@ -17,7 +17,7 @@ def describe_job(job: Job, reader: JobInput) -> Record:
     """Return the part of the record that is known before any pixel is read."""
     mask = None
     if job.mask is not None and reader.mask is not None:
-        mask = {"path": redact(job.mask), "fingerprint": reader.mask.fingerprint()}
+        mask = {"path": redact(job.mask), "fingerprint": reader.mask.source.fingerprint()}
     record = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -29,6 +29,8 @@ def describe_job(job: Job, reader: JobInput) -> Record:
             "axes": job.axes,
             "zarr_format": job.zarr_format,
             "steps": to_json(job.steps),
+            **({"alpha": job.alpha} if job.alpha not in (None, "auto") else {}),
+            **({"mask_per_band": True} if job.mask_per_band else {}),
         },
     }
     # Tuples become lists, as they do in a stored record.
@@ -49,6 +51,8 @@ def job_id(record: Record) -> str:
 def differences(old: Record, new: Record, tile: int | None) -> list[str]:
     """Say what changed between a stored record and the job that is asked for now."""
     changes = []
+    if old.get("parts") != new.get("parts"):
+        changes.append(f"it has {old.get('parts', 1)} image(s), and this job {new.get('parts', 1)}")
     for name in ("input", "mask"):
         before, after = old.get(name) or {}, new[name] or {}
         if before.get("fingerprint") != after.get("fingerprint"):
@@ -69,7 +73,7 @@ def differences(old: Record, new: Record, tile: int | None) -> list[str]:
 
 def _flat(settings: Json) -> Json:
     steps = settings.get("steps", [])
-    flat = {**settings, "steps": "+".join(step["operation"] for step in steps)}
+    flat = {**settings, "steps": "+".join(step["operation"] for step in steps) or "none"}
     for number, step in enumerate(steps, 1):
         suffix = f" in step {number}" if len(steps) > 1 else ""
         flat |= {name.removesuffix("_value") + suffix: value for name, value in step.items()}

@@ -6,7 +6,8 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 
 from crfdask.errors import InputError
-from crfdask.formats.location import absolute, redact
+from crfdask.formats.location import absolute, join, redact
+from crfdask.formats.store.collection import read_parts
 from crfdask.formats.store.writer import Store
 from crfdask.grid import TileGrid
 from crfdask.jobs.output import lock
@@ -40,6 +41,8 @@ def job_status(
             if found is None and place.private.names():
                 return status | {"tiles_total": None, "tiles_done": 0}
             raise _no_job(place)
+        if found.parts:
+            return _of_collection(place, found, status, verify, progress)
         record = found.record
         total = len(TileGrid(tuple(record["shape"]), record["tile"]))
         ledger = Ledger(place.store_url, job_id(record))
@@ -64,8 +67,28 @@ def job_status(
         return status
 
 
+def _of_collection(
+    place: Output, found: ExistingOutput, status: Json, verify: bool, progress: Progress | None
+) -> Json:
+    """Add up the images that have been begun."""
+    urls = [join(place.store_url, str(number)) for number in range(len(found.parts))]
+    begun = [url for url in urls if Store.state(url) in ("finished", "unfinished")]
+    parts = [job_status(url, verify=verify, progress=progress) for url in begun]
+    states = [part["state"] for part in parts]
+    status = next((part for part in parts if part["steps"]), {}) | status
+    for key in ("tiles_total", "tiles_done", *["faults"] * verify):
+        status[key] = sum(part[key] for part in parts)
+    for key in ("damaged", "missing") * verify:
+        status[key] = [f"{n}/{chunk}" for n, part in enumerate(parts) for chunk in part[key]]
+    if status["state"] != "running" and "damaged" in states:
+        status["state"] = "damaged"
+    elif status["state"] != "running" and found.finished and not place.is_file:
+        status["state"] = "finished" if states == ["finished"] * len(urls) else "damaged"
+    return status | {"images_total": len(urls), "images_done": states.count("finished")}
+
+
 def _find_store(place: Output) -> ExistingOutput | None:
-    if Store.state(place.store_url) == "foreign":
+    if Store.state(place.store_url) == "foreign" and not read_parts(place.store_url):
         raise _no_job(place)
     return place.find_store()
 

@@ -11,6 +11,7 @@ from crfdask.options import whole_number
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.request import Request
+from crfdask.stored import FORMAT_VERSION, Json
 
 SMALLEST_TILE = 16
 
@@ -23,8 +24,10 @@ class Job:
     ----------
     mask : str, optional
         An image that is nonzero where pixels are missing.
-    series, axes : optional
-        Which image of the file, and the names of its axes.
+    mask_per_band : bool
+        Each colour of the mask marks only its own band.
+    series, axes, alpha, version : optional
+        As in `ReadOptions`. The series "all" is every image of the file.
     tile : int, optional
         The side of a tile. The default follows from the workers' memory.
     """
@@ -35,6 +38,9 @@ class Job:
     mask: str | None = None
     series: int | str | None = None
     axes: str | None = None
+    alpha: str | None = None
+    mask_per_band: bool = False
+    version: int = FORMAT_VERSION
     tile: int | None = None
     zarr_format: int = 2
     overwrite: bool = False
@@ -49,6 +55,11 @@ class Job:
             whole_number("tile", self.tile, SMALLEST_TILE)
         if self.zarr_format not in (2, 3):
             raise InputError(f"zarr_format must be 2 or 3, not {self.zarr_format!r}.")
+
+    @property
+    def reading(self) -> Json:
+        """The arguments of `open_source` for the input."""
+        return {name: getattr(self, name) for name in ("series", "axes", "alpha", "version")}
 
 
 def make_step(operation: str, *, has_mask: bool = False, **keys: Any) -> Request:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from crfdask.errors import InputError
+from crfdask.formats.read.extra_band import ALPHA_READINGS
 from crfdask.jobs.cluster.spec import QUEUES
 from crfdask.options import (
     FLAG,
@@ -25,6 +26,7 @@ from crfdask.options import (
 )
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.request import Request
+from crfdask.stored import Json
 
 TOP = {
     "version": WHOLE,
@@ -32,6 +34,8 @@ TOP = {
     "output": PATH,
     "series": WHOLE | TEXT,
     "axes": TEXT,
+    "alpha": one_of(*ALPHA_READINGS),
+    "mask_per_band": FLAG,
     "tile": WHOLE,
     "zarr_format": WHOLE,
     "overwrite": FLAG,
@@ -103,17 +107,21 @@ class Section:
                 return number
         return None
 
-    def check(self, values: Mapping[str, Any], keys: Mapping[str, ValueType]) -> None:
-        """Raise an error for the first unknown key or wrong type."""
+    def check(self, values: Mapping[str, Any], keys: Mapping[str, ValueType]) -> Json:
+        """Return the values as `check_value` does. Refuse the first unknown key or wrong type."""
+        checked = {}
         for key, value in values.items():
             if key not in keys:
                 raise self.error(str(key), f'unknown key "{key}". {self._hint(str(key), keys)}')
-            self.check_value(key, value, keys[key])
+            checked[key] = self.check_value(key, value, keys[key])
+        return checked
 
-    def check_value(self, key: str, value: object, kind: ValueType) -> None:
-        """Raise an error if a value is not of a kind."""
-        if kind.accepts(value) or (isinstance(value, str) and value in kind.words):
-            return
+    def check_value(self, key: str, value: object, kind: ValueType) -> Any:
+        """Return a value of this kind, a fixed word being in lower case. Refuse any other."""
+        if isinstance(value, str) and value.strip().lower() in kind.words:
+            return value.strip().lower()
+        if kind.accepts(value):
+            return value
         nearest = _nearest(value, kind.words) if isinstance(value, str) else None
         hint = f' Did you mean "{nearest}"?' if nearest else ""
         shown = f'"{value}"' if isinstance(value, str) else str(value)

@@ -28,9 +28,9 @@ from crfdask.jobs.spec.keys import Section
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.request import Request
-from crfdask.stored import FORMAT_VERSION
+from crfdask.stored import TYPED_VERSION
 
-_JOB_KEYS = ("series", "axes", "tile", "zarr_format", "overwrite")
+_JOB_KEYS = ("series", "axes", "alpha", "mask_per_band", "tile", "zarr_format", "overwrite")
 _PATH_KEYS = ("output", "mask", "noise", "psf", "scheduler", "log_directory", "input")
 _BACKSLASH_HINT = "Write a Windows path in single quotes, or with forward slashes."
 
@@ -63,9 +63,9 @@ def load_pipeline(
     working folder.
     """
     top, values, base = _read(pipeline)
-    if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
+    if isinstance(version := values.get("version"), int) and version > TYPED_VERSION:
         raise top.error("version", f"version {version} needs a newer crfdask. Upgrade it.")
-    top.check(values, keys.TOP)
+    values = top.check(values, keys.TOP)
     _check_paths(top, values)
     for key, given in (("input", inputs), ("output", output), ("steps", None)):
         if not given and not values.get(key):
@@ -144,7 +144,7 @@ def _read_steps(
     for number, table in enumerate(tables, 1):
         section, options = Section(top.file, top.text, "steps", number), dict(table)
         every_key = keys.step_keys(*OPERATIONS.values())
-        section.check(options, every_key)
+        options = section.check(options, every_key)
         if "operation" not in options:
             raise section.error(None, f"give operation as {every_key['operation'].name}.")
         section.check(options, keys.step_keys(OPERATIONS[options["operation"]]))
@@ -163,8 +163,7 @@ def _read_steps(
 
 def _read_cluster(section: Section, table: Mapping[str, Any], base: Path) -> ClusterSpec:
     options = dict(table)
-    kind = options.pop("type", "local")
-    section.check_value("type", kind, keys.CLUSTERS["local"]["type"])
+    kind = section.check_value("type", options.pop("type", "local"), keys.CLUSTERS["local"]["type"])
     section.check(options, keys.CLUSTERS[kind])
     _check_paths(section, options)
     for key in ("scheduler", "log_directory"):
@@ -205,6 +204,7 @@ def _fill(pattern: str | os.PathLike[str] | None, file: str, base: Path) -> str 
     text, name = _portable(pattern, base), name_of(file)
     fields = {
         "name": name,
+        "series": "{series}",  # Known only once the file is open.
         "stem": re.sub(r"(?i)(?<=.)(\.ome)?(\.zarr\.zip|\.[^.]*)$", "", name),
         "parent": name_of(redact(file).removesuffix(name).rstrip("/\\")),
     }
@@ -215,7 +215,7 @@ def _fill(pattern: str | os.PathLike[str] | None, file: str, base: Path) -> str 
     except ValueError:
         pass
     raise InputError(
-        f"{redact(text)} may hold only {{stem}}, {{name}} and {{parent}}. "
+        f"{redact(text)} may hold only {{stem}}, {{name}}, {{parent}} and {{series}}. "
         "Write a literal brace twice."
     )
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.stored import (
-    FORMAT_VERSION,
+    TYPED_VERSION,
     Json,
     as_tuples,
     check_version,
@@ -144,7 +144,7 @@ class NoiseModel:
     def to_dict(self) -> Json:
         """Return the model as JSON values."""
         fields = {key: to_json(item) for key, item in stored_keys(self).items()}
-        return {"format_version": FORMAT_VERSION, **fields}
+        return {"format_version": TYPED_VERSION, **fields}
 
     @classmethod
     def from_dict(cls, values: Any) -> NoiseModel:
@@ -157,7 +157,7 @@ class NoiseModel:
         fields = dict(values)
         version = fields.pop("format_version")
         _require(type(version) is int and version >= 1, "format_version must be a whole number")
-        check_version(values, "This noise model")
+        check_version(values, "This noise model", TYPED_VERSION)
         known = [field.name for field in dataclasses.fields(cls)]
         for name in fields:
             _require(name in known, f"key {name!r} is not one of {', '.join(known)}")

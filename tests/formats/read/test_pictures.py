@@ -63,7 +63,7 @@ def test_png_with_a_palette(tmp_path, bits, transparency):
     source = open_source(tmp_path / "a.png")
     assert_windows(source, expected[:3])
     if transparency is not None:
-        np.testing.assert_array_equal(read_all(source, "alpha"), expected[3:])
+        np.testing.assert_array_equal(read_all(source, "extra"), expected[3:])
 
 
 def test_one_bit_png_reads_white_as_nonzero(tmp_path):

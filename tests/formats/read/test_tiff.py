@@ -235,7 +235,8 @@ def test_a_thumbnail_that_comes_first_is_passed_over(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
         writer.write(data[::7, ::9], metadata=None)
         writer.write(data, metadata=None)
-    np.testing.assert_array_equal(loaded(tmp_path / "a.tif"), data)
+    with pytest.warns(UserWarning, match="2 pages"):
+        np.testing.assert_array_equal(loaded(tmp_path / "a.tif"), data)
 
 
 @pytest.mark.parametrize("axes", ["TZCYX", "CTZYX", "ZYXS", "CYXS", "TRCYX"])

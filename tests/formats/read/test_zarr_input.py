@@ -166,7 +166,7 @@ def test_our_own_store_without_its_private_folder(tmp_path, zarr_format, is_geo)
     shutil.rmtree(tmp_path / "a.zarr" / ".crfdask")
     source = open_source(zipped(tmp_path / "a.zarr"))
     assert_windows(source, data[:3])
-    np.testing.assert_array_equal(read_all(source, "alpha"), data[3:])
+    np.testing.assert_array_equal(read_all(source, "extra"), data[3:])
     assert source.metadata == whole
 
 

@@ -4,6 +4,7 @@ import json
 import pickle
 import zlib
 
+import imagecodecs
 import ngff_zarr
 import numpy as np
 import pytest
@@ -63,7 +64,7 @@ def test_valid_ome_zarr(tmp_path, zarr_format, axes, shape, stored, order):
     assert (group["labels/filled/0"][:] == filled).all()
     stamped = group.attrs["crfdask"]
     assert (stamped["format_version"], stamped["version"], stamped["record"]) == (
-        1,
+        2,
         __version__,
         RECORD,
     )
@@ -151,7 +152,7 @@ def test_transparent_pixels_do_not_colour_the_pyramid(tmp_path):
 def test_a_filled_pixel_is_no_longer_transparent(tmp_path):
     Image.fromarray(np.zeros((8, 8, 2), np.uint8)).save(tmp_path / "a.png")
     store = copy_to_store(tmp_path / "a.png", tmp_path / "a.zarr", filled=np.eye(8, dtype=bool))
-    np.testing.assert_array_equal(read_all(open_source(store.url), "alpha")[0], 255 * np.eye(8))
+    np.testing.assert_array_equal(read_all(open_source(store.url), "extra")[0], 255 * np.eye(8))
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -217,9 +218,9 @@ def test_one_flipped_bit_or_a_lost_chunk_is_noticed(tmp_path, zarr_format):
     data = bytearray(chunk.read_bytes())
     data[1000] ^= 1
     chunk.write_bytes(data)
-    with pytest.raises(RuntimeError, match="checksum"):
+    with pytest.raises(RuntimeError, match="checksum|blosc"):
         zarr.open_group(store.url, mode="r")["0"][:]
-    with pytest.raises(DamagedInput, match="checksum"):
+    with pytest.raises(DamagedInput, match="checksum|blosc"):
         read_all(open_source(store.url))
     chunk.unlink()
     with pytest.raises(DamagedInput, match="missing"):
@@ -229,8 +230,8 @@ def test_one_flipped_bit_or_a_lost_chunk_is_noticed(tmp_path, zarr_format):
 
 def test_a_newer_format_is_refused(tmp_path):
     copy_to_store(array_source(tmp_path, picture((9, 9))), tmp_path / "a.zarr")
-    (tmp_path / "a.zarr/.crfdask/store.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    (tmp_path / "a.zarr/.crfdask/store.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         open_source(tmp_path / "a.zarr")
 
 
@@ -245,3 +246,16 @@ def test_a_terapixel_store_starts_as_one_small_file(tmp_path):
     assert list(store.write_tile((), corner, corner, Window(picture((1, 64, 64))))) == [
         "0/1953/1953"
     ]
+
+
+def test_zarr_2_is_compressed_as_java_reads_it_and_shows_damage(tmp_path):
+    np.save(tmp_path / "in.npy", pixels := picture((40, 50), "u2"))
+    copy_to_store(tmp_path / "in.npy", tmp_path / "a.zarr")
+    described = json.loads((tmp_path / "a.zarr/0/.zarray").read_text())
+    assert described["compressor"]["id"] == "blosc"
+    chunk = bytearray((tmp_path / "a.zarr/0/0/0").read_bytes())
+    assert imagecodecs.blosc_decode(chunk) == pixels.tobytes()
+    chunk[len(chunk) // 2] ^= 1
+    (tmp_path / "a.zarr/0/0/0").write_bytes(chunk)
+    with pytest.raises(RuntimeError):
+        zarr.open_array(tmp_path / "a.zarr/0", mode="r")[...]

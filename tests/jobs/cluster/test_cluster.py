@@ -9,7 +9,7 @@ from distributed import Client, Security
 
 from crfdask.errors import InputError, RunError
 from crfdask.jobs.cluster.spec import ClusterSpec
-from crfdask.jobs.restore import restore_file
+from crfdask.jobs.parts import restore_file
 from tests.jobs.support import (
     QUICK_FLAGS,
     Processes,

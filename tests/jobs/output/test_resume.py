@@ -18,7 +18,7 @@ from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.output import destination as output
 from crfdask.jobs.output import record
 from crfdask.jobs.output.status import job_status
-from crfdask.jobs.restore import restore_file
+from crfdask.jobs.parts import restore_file
 from crfdask.solver import tables
 from tests.jobs.support import (
     corrupt_tile,

@@ -10,6 +10,7 @@ import pytest
 import tifffile
 
 import crfdask
+from crfdask import InputError
 from crfdask.jobs.spec.files import read_noise
 from crfdask.jobs.spec.pipeline import load_pipeline
 from tests.jobs.support import clean_picture, noisy_picture, pixels_of, write_tiff
@@ -156,3 +157,17 @@ def test_shipped_pipelines_restore(path, tmp_path, client):
     assert out.parent == tmp_path / "restored"
     result = pixels_of(out) if out.is_dir() else tifffile.imread(out)
     assert np.std(result.astype(float) - clean_picture()) < 7
+
+
+def test_names_may_have_any_letter_case():
+    def steps(**step):
+        return load_pipeline({"input": "a.tif", "output": "a.zarr", "steps": [step]}).jobs[0].steps
+
+    typed = steps(operation="Denoise", preset="FAST", prior="GSM", sigma="Auto", halo="Exact")
+    assert typed == steps(operation="denoise", preset="fast", prior="gsm", halo="exact")
+
+
+def test_a_syntax_error_in_a_noise_file_names_its_line(tmp_path):
+    (tmp_path / "noise.json").write_text('{\n"format_version": 1\n"band_sigmas": [3]}')
+    with pytest.raises(InputError, match="line 3"):
+        read_noise(tmp_path / "noise.json")

@@ -4,37 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
-from crfdask.formats.metadata import RECORD_KEY, Metadata
-from crfdask.formats.read.gdal.pixels import GdalReader, dataset, find_alpha, has_one_nodata
-from crfdask.formats.source import Source, choose_series
+from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.gdal.drivers import find_driver
+from crfdask.formats.read.gdal.metadata import read_metadata, with_description
+from crfdask.formats.read.gdal.pixels import GdalReader, dataset, find_alpha
+from crfdask.formats.reader import damaged
+from crfdask.formats.source import ReadOptions, Source, choose_series
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
 
-# Only these drivers are tried: others would let a small file name a server to call.
-_DRIVERS = {
-    ".vrt": "VRT",
-    ".bmp": "BMP",
-    ".gif": "GIF",
-    ".webp": "WEBP",
-    ".img": "HFA",
-    ".ntf": "NITF",
-    ".pgm": "PNM",
-    ".ppm": "PNM",
-}
-# What describes the input's own pixels or layout would be false of the output.
-_STALE_TAG = re.compile(
-    rf"STATISTICS_|TIFFTAG_|OVR_RESAMPLING|OVERVIEW_RESAMPLING|EXIF_|{RECORD_KEY}$"
-)
+_PICTURES = ("JP2OpenJPEG", "BMP", "WEBP", "PNM", "HFA", "NITF", "TGA", "SGI")
+_HAVE_HEADERS = ("ENVI", "EHdr")
 
 
 def sidecars(path: str) -> list[str]:
@@ -73,10 +63,10 @@ def with_sidecars(source: Source) -> Source:
     return source.replace(appearance=looks, content="classes" if is_map else source.content)
 
 
-def with_metadata(source: Source, driver: str, offset: int | None = None) -> Source:
+def with_metadata(source: Source, driver: str, part: str | None = None) -> Source:
     """Add what GDAL knows about a file whose pixels another reader decodes."""
     beside = sidecars(source.path)
-    with dataset(source.path, driver, offset, has_sidecars=bool(beside)) as opened:
+    with dataset(source.path, driver, part, has_sidecars=bool(beside)) as opened:
         is_stored = source.appearance.bands(1) == 1
         alpha = source.alpha_band % opened.count if source.has_alpha and is_stored else None
         if alpha is None and driver == "GTiff" and (alpha := find_alpha(opened)) is not None:
@@ -86,39 +76,48 @@ def with_metadata(source: Source, driver: str, offset: int | None = None) -> Sou
             else:
                 metadata = source.metadata.replace(alpha="straight")
                 source = source.replace(metadata=metadata, alpha_band=alpha)
-        metadata = _metadata(opened, source.metadata, alpha)
+        source = with_description(source, opened, alpha)
         content = "classes" if _is_thematic(opened) else source.content
     source.reader.files += beside
-    return source.replace(metadata=metadata, content=content)
+    return source.replace(content=content)
 
 
-def with_pixels(source: Source, driver: str, offset: int | None = None) -> Source:
+def with_pixels(source: Source, driver: str, part: str | None = None) -> Source:
     """Let GDAL decode the pixels of a file whose metadata is already read."""
-    with dataset(source.path, driver, offset) as opened:
-        reader = GdalReader(source.path, opened, source.stored_axes, offset)
+    with dataset(source.path, driver, part) as opened:
+        reader = GdalReader(source.path, opened, source.stored_axes, part)
     reader.format, reader.files = source.reader.format, source.reader.files
     return source.replace(reader=reader)
 
 
-def open_gdal(path: str, size: int, series: int | str | None, driver: str | None = None) -> Source:
+def open_gdal(path: str, size: int, how: ReadOptions, driver: str | None = None) -> Source:
     """Open a file whose pixels and metadata both come from GDAL."""
-    driver = driver or _DRIVERS.get(Path(location.name_of(path)).suffix.lower())
-    if driver is None:
-        raise InputError(
-            f"{location.redact(path)} is not an image in a format that crfdask reads. Convert it "
-            "to TIFF, OME-TIFF, Zarr, PNG, JPEG, JPEG 2000 or NPY, or wrap it in a VRT."
-        )
-    choose_series(path, [""], series)
-    with dataset(path, driver, has_sidecars=driver != "VRT" and bool(sidecars(path))) as opened:
+    driver = driver or find_driver(path)
+    beside = driver in _HAVE_HEADERS or (driver != "VRT" and bool(sidecars(path)))
+    with dataset(path, driver, has_sidecars=beside) as opened:
+        parts: Sequence[str | None] = [None] if opened.count else _subdatasets(path, opened)
+    names = [(part or "").rpartition(":")[2].strip('"/') for part in parts]
+    place = choose_series(path, names, how.series)
+    with dataset(path, driver, parts[place], has_sidecars=beside) as opened:
+        _check_length(path, size, opened)
         alpha = find_alpha(opened)
-        metadata = _metadata(opened, Metadata(alpha=None if alpha is None else "straight"), alpha)
+        metadata = read_metadata(
+            opened, Metadata(alpha=None if alpha is None else "straight"), alpha
+        )
         is_unnamed = {role.name for role in opened.colorinterp} <= {"gray", "undefined"}
-        if driver != "VRT" and opened.count == 3 and is_unnamed and not metadata.is_georeferenced:
+        if (
+            driver in _PICTURES
+            and opened.count == 3
+            and is_unnamed
+            and not metadata.is_georeferenced
+        ):
             # A bare JPEG 2000 stream, or one with a profile, does not name its colours.
             metadata = metadata.replace(color="rgb")
         axes = "YX" if opened.count == 1 else "YXS" if metadata.color == "rgb" else "CYX"
-        source = Source(GdalReader(path, opened, axes), axes, metadata)
-        source = source.replace(alpha_band=-1 if alpha is None else alpha)
+        source = Source(GdalReader(path, opened, axes, parts[place]), axes, metadata)
+        source = with_description(source, opened, alpha).replace(
+            alpha_band=-1 if alpha is None else alpha, series=place, series_names=tuple(names)
+        )
         if opened.colorinterp[0].name == "palette":
             source = _with_palette(source, np.array(list(opened.colormap(1).values()), np.uint8).T)
         if _is_thematic(opened):
@@ -135,14 +134,37 @@ def open_gdal(path: str, size: int, series: int | str | None, driver: str | None
     return source
 
 
+def _subdatasets(path: str, opened: DatasetReader) -> list[str]:
+    """Return GDAL's names for the variables or tables of a container."""
+    listed = opened.tags(ns="SUBDATASETS")
+    names = [name for key, name in listed.items() if key.endswith("_NAME")]
+    if not names or location.is_remote(path):
+        remedy = "Download it first." if names else "Choose a file with an image in it."
+        raise InputError(f"{location.redact(path)} holds {len(names)} rasters. {remedy}")
+    return [name for name in names if not name.endswith(("_bnds", "_bounds"))] or names
+
+
+def _check_length(path: str, size: int, opened: DatasetReader) -> None:
+    # GDAL would make up zeros for the rest.
+    header = opened.tags(ns="ENVI")
+    if opened.driver == "ENVI" and header.get("file_compression", "0") == "0":
+        values = opened.count * opened.height * opened.width
+        needed = int(header.get("header_offset", 0)) + values * np.dtype(opened.dtypes[0]).itemsize
+        if size < needed:
+            raise damaged(path, f"it is truncated, with {size:,} of {needed:,} bytes")
+
+
 def _with_palette(source: Source, colors: np.ndarray) -> Source:
     if source.metadata.is_georeferenced:
         return (
             source.replace(content="classes") if len(simplest_palette(colors[:3])) > 1 else source
         )
     colors = simplest_palette(colors)
-    metadata = Metadata(
-        color="rgb" if len(colors) > 2 else "gray", alpha=None if len(colors) % 2 else "straight"
+    metadata = source.metadata.replace(
+        nodata=None,
+        band_roles=[],
+        color="rgb" if len(colors) > 2 else "gray",
+        alpha=None if len(colors) % 2 else "straight",
     )
     return source.replace(metadata=metadata, appearance=Appearance(palette=colors))
 
@@ -155,38 +177,3 @@ def _is_thematic(opened: DatasetReader) -> bool:
     listings = [name for name in opened.files if name.lower().endswith((".aux.xml", ".vrt"))]
     listings = [name for name in listings[:1] if not name.startswith("/vsi")]
     return any(b"<CategoryNames>" in (location.read_bytes(name) or b"") for name in listings)
-
-
-def _metadata(opened: DatasetReader, known: Metadata, alpha: int | None) -> Metadata:
-    bands = [band for band in range(opened.count) if band != alpha]
-
-    def per_band(values: Any, blank: Any) -> list[Any]:
-        chosen = [blank if values[band] is None else values[band] for band in bands]
-        return chosen if any(value != blank for value in chosen) else []
-
-    def fresh(tags: dict[str, str]) -> dict[str, str]:
-        return {name: value for name, value in tags.items() if not _STALE_TAG.match(name)}
-
-    scales, offsets = per_band(opened.scales, 1.0), per_band(opened.offsets, 0.0)
-    if scales or offsets:
-        scales, offsets = scales or [1.0] * len(bands), offsets or [0.0] * len(bands)
-    roles = [opened.colorinterp[band].name for band in bands]
-    is_rgb = known.color == "gray" and roles[:3] == ["red", "green", "blue"]
-    is_plain = known.color == "cmyk" or {*roles} <= {"gray", "undefined", "palette"}
-    points, points_crs = opened.gcps
-    return known.replace(
-        nodata=opened.nodata if has_one_nodata(opened) else None,
-        color="rgb" if is_rgb else known.color,
-        band_roles=[] if is_plain or roles == ["red", "green", "blue"] else roles,
-        band_names=per_band([name or None for name in opened.descriptions], "") or known.band_names,
-        scales=scales,
-        offsets=offsets,
-        units=per_band(opened.units, ""),
-        band_tags=per_band([fresh(opened.tags(band)) for band in opened.indexes], {}),
-        crs=opened.crs.to_wkt() if opened.crs else None,
-        transform=None if opened.transform.is_identity else list(opened.transform)[:6],
-        gcps=[point.asdict() for point in points],
-        gcp_crs=points_crs.to_wkt() if points and points_crs else None,
-        rpcs=opened.tags(ns="RPC"),
-        tags=known.tags | fresh(opened.tags()),
-    )

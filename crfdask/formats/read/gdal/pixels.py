@@ -31,6 +31,7 @@ from crfdask.formats.reader import (
 )
 
 if TYPE_CHECKING:
+    from rasterio import Env
     from rasterio.io import DatasetReader
 
 _OPTIONS = {
@@ -41,10 +42,12 @@ _OPTIONS = {
     "JPEGMEM": "1500M",
 }
 _WIDEST_BLOCK = 8192
+_PARSED = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "XYZ", "ZMap", "GXF", "ISG", "USGSDEM", "GRIB")
+_MOST_PARSED_AGAIN = 1 << 20
 
 
 @contextlib.contextmanager
-def environment(**options: Any) -> Iterator[None]:
+def environment(**options: Any) -> Iterator[Env]:
     """Run GDAL in one thread and bounded memory, without its chatter."""
     import rasterio
 
@@ -52,8 +55,8 @@ def environment(**options: Any) -> Iterator[None]:
     if not logging.getLogger("rasterio").handlers:
         logging.getLogger("rasterio").addHandler(logging.NullHandler())
     chatter = rasterio.errors.NotGeoreferencedWarning, rasterio.errors.NodataShadowWarning
-    with rasterio.Env(**_OPTIONS | options), silenced(*chatter):
-        yield
+    with rasterio.Env(**_OPTIONS | options) as gdal, silenced(*chatter):
+        yield gdal
 
 
 @contextlib.contextmanager
@@ -72,16 +75,16 @@ def reporting(path: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def dataset(
-    path: str, driver: str, offset: int | None = None, *, has_sidecars: bool = False
+    path: str, driver: str, part: str | None = None, *, has_sidecars: bool = False
 ) -> Iterator[DatasetReader]:
-    """Open a file, or the page of a local TIFF at `offset`.
+    """Open a file, or the `part` of a local one that GDAL has this name for.
 
     A URL is read through fsspec, and GDAL looks beside it only if it `has_sidecars`.
     """
     import rasterio
 
     if not location.is_remote(path):
-        name: Any = Path(path) if offset is None else f"GTIFF_DIR:off:{offset}:{path}"
+        name: Any = part or Path(path)
         with environment(), reporting(path), rasterio.open(name, driver=driver) as opened:
             yield opened
         return
@@ -116,9 +119,10 @@ class GdalReader(Reader):
     """Opens the file for each window, since a GDAL dataset belongs to one thread."""
 
     def __init__(
-        self, path: str, opened: DatasetReader, axes: str, offset: int | None = None
+        self, path: str, opened: DatasetReader, axes: str, part: str | None = None
     ) -> None:
-        self.driver, self.axes, self.offset = opened.driver, axes, offset
+        self.driver, self.axes, self.part = opened.driver, axes, part
+        self.has_sidecars = len(opened.files) > 1
         types = ["complex64" if "complex" in name else name for name in opened.dtypes]
         shape = (opened.count, opened.height, opened.width)
         block = (opened.count, *opened.block_shapes[0])
@@ -130,6 +134,8 @@ class GdalReader(Reader):
         check_piece(path, size, "a block", "rewrite it with small tiles")
         self._kept = block[1:] if size >= KEPT_BYTES else None
         self.slow = size > WHOLE_BYTES or block[2] > _WIDEST_BLOCK
+        # Text, and a message of GRIB, must be parsed from the start for each window.
+        self.slow |= self.driver in _PARSED and math.prod(shape) > _MOST_PARSED_AGAIN
         if self.driver == "JP2OpenJPEG":
             # Decoding is dear, and halos would repeat it. For a huge file, repeating it still
             # beats waiting for one worker to decode it all.
@@ -144,7 +150,7 @@ class GdalReader(Reader):
         numbers = list(range(1, bands + 1))
         window = (rows.start, rows.stop), (columns.start, columns.stop)
         out = np.empty((bands, *extent((rows, columns))), bool if mask else self.dtype)
-        with dataset(self.path, self.driver, self.offset) as opened:
+        with dataset(self.path, self.driver, self.part, has_sidecars=self.has_sidecars) as opened:
             if out.size and mask:
                 out = opened.read_masks(numbers, window=window) == 0
             elif out.size and self._is_mixed:

@@ -12,19 +12,10 @@ import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from crfdask.formats.metadata import RECORD_KEY, Metadata, unit_name
+from crfdask.formats.read.embedded import TEXT_TAGS
 from crfdask.stored import Json
 
 GDAL_METADATA = 42112
-# Free text by tag, under the names that GDAL gives it.
-TEXT_TAGS = {
-    269: "TIFFTAG_DOCUMENTNAME",
-    270: "TIFFTAG_IMAGEDESCRIPTION",
-    271: "TIFFTAG_MAKE",
-    272: "TIFFTAG_MODEL",
-    306: "TIFFTAG_DATETIME",
-    315: "TIFFTAG_ARTIST",
-    33432: "TIFFTAG_COPYRIGHT",
-}
 _COLORS = {2: "rgb", 5: "cmyk", 6: "rgb", 8: "lab", 9: "lab", 34892: "rgb"}
 _PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
 _NDPI_MAGNIFICATION = 65421
@@ -52,15 +43,26 @@ def read_metadata(file: TiffFile, series: TiffPageSeries, place: int) -> Metadat
     dpi = [count * inch for count in per_unit] if inch and all(per_unit) else None
     text = {name: header.tags.valueof(code) for code, name in TEXT_TAGS.items()}
     # A dialect's description tells how that file is laid out, and would be wrong in ours.
-    if series.kind not in ("generic", "uniform") or file.is_ome or file.is_imagej or file.is_shaped:
+    if (
+        series.kind not in ("generic", "uniform")
+        or header.is_ome
+        or header.is_imagej
+        or header.is_shaped
+    ):
         del text[TEXT_TAGS[270]]
-    icc = header.tags.valueof(34675) or file.pages.first.tags.valueof(34675)
+    is_plain = series.kind in ("generic", "uniform", "shaped")
+    icc = header.tags.valueof(34675) or (not is_plain and file.pages.first.tags.valueof(34675))
     metadata = Metadata(
         color=color,
         dpi=dpi,
         icc=bytes(icc) if icc else None,
         tags={name: value for name, value in text.items() if value and isinstance(value, str)},
     )
+    depth, largest = header.bitspersample, int(np.max(header.tags.valueof(281, 0)))
+    if isinstance(depth, int) and depth > 8 and depth % 8:
+        metadata = metadata.replace(bits=depth, packed=True)
+    elif largest >= 255 and not largest & (largest + 1):
+        metadata = metadata.replace(bits=largest.bit_length())
     if dpi and (dpi[0] > _MICROSCOPE_DPI or series.kind in ("ndpi", "scn", "qpi", "bif")):
         metadata = _with_pixel_size(metadata, 25400 / dpi[0], 25400 / dpi[1])
     dialects = [
@@ -139,6 +141,7 @@ def _ome(metadata: Metadata, xml: str, place: int) -> Metadata:
     names = [channel.get("Name", "") for channel in channels]
     colors = [int(channel.attrib["Color"]) for channel in channels if "Color" in channel.attrib]
     return metadata.replace(
+        bits=int(pixels.get("SignificantBits", 0)) or metadata.bits,
         spacing=spacing,
         band_names=names if any(names) else metadata.band_names,
         band_colors=[f"{color >> 8 & 0xFFFFFF:06X}" for color in colors] or metadata.band_colors,

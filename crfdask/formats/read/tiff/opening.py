@@ -14,16 +14,21 @@ from crfdask.formats.axes import UNNAMED, guess_axes
 from crfdask.formats.metadata import usable_nodata, with_stamp
 from crfdask.formats.read.gdal import opening as gdal
 from crfdask.formats.read.streams import TIFF_STREAMS
+from crfdask.formats.read.tiff.contents import find_contents, fits_infrared, is_infrared
 from crfdask.formats.read.tiff.metadata import read_metadata, stamp_in
 from crfdask.formats.read.tiff.pixels import (
     OpenTiff,
     TiffReader,
+    WithInfrared,
     complaints,
     is_streamed,
+    page_at,
     segment_shape,
+    series_of,
 )
+from crfdask.formats.read.tiff.tags import with_tags
 from crfdask.formats.reader import check_piece, damaged
-from crfdask.formats.source import Source, choose_series
+from crfdask.formats.source import ReadOptions, Source
 from crfdask.stored import Json
 
 _NAMES = {
@@ -33,8 +38,6 @@ _NAMES = {
     "imagej": "ImageJ TIFF",
     "mmstack": "Micro-Manager TIFF",
 }
-_SLIDES = ("svs", "ndpi", "scn", "bif", "qpi", "philips")
-_SIDE_PICTURE = re.compile(r"(label|macro|thumbnail|map|overview|probability)( image)?", re.I)
 # Pixel scale, tie points, transformation, geo keys, GDAL's metadata and nodata, and RPCs.
 _GDAL_TAGS = (33550, 33922, 34264, 34735, 42112, 42113, 50844)
 _VITAL_TAGS = (258, 270, 273, 279, 320, 324, 325, 347, 34675, 34736, 34737, *_GDAL_TAGS)
@@ -42,30 +45,28 @@ _WHITE_IS_ZERO, _PALETTE, _YCBCR, _CIELAB, _MOSAIC = 0, 3, 6, 8, 32803
 _OLD_JPEG, _JPEGS, _APERIO_YCBCR, _LERC = 6, (6, 7, 33007, 34892), 33003, 34887
 
 
-def open_tiff(path: str, size: int, series: int | str | None) -> Source:
+def open_tiff(path: str, size: int, how: ReadOptions) -> Source:
     """Open one series of a TIFF file, at its full resolution."""
     with complaints() as messages:
         opened = OpenTiff(path)
         try:
-            return _open(opened, series, messages)
+            return _open(opened, how, messages)
         finally:
             opened.close()
 
 
-def _open(opened: OpenTiff, series: int | str | None, messages: list[str]) -> Source:
+def _open(opened: OpenTiff, how: ReadOptions, messages: list[str]) -> Source:
     path, file = opened.path, opened.file
     if not file.pages:
         raise damaged(path, "it is truncated, and holds no image")
-    numbers = [i for i, found in enumerate(file.series) if not found.keyframe.is_mask]
-    numbers = numbers or list(range(len(file.series)))
-    images = [file.series[number] for number in numbers]
+    _ = file.series  # Parsing them finds much of the damage.
     _check_headers(path, file, messages)
-    names = [image.name or "" for image in images]
-    place = choose_series(path, names, series, _main_image(images))
-    chosen, header = images[place], images[place].keyframe
+    contents = find_contents(path, file, how)
+    chosen, place = series_of(file, contents.image), contents.series
+    header = chosen.keyframe
     _check_segments(path, header)
     name = _NAMES.get(chosen.kind, "GeoTIFF" if header.is_geotiff else "TIFF")
-    reader = TiffReader(path, numbers[place], chosen, name, _holds_ycbcr(path, header))
+    reader = TiffReader(path, contents.image, chosen, name, _holds_ycbcr(path, header))
     _check_pages(reader, chosen)
     axes = _axes(reader)
     metadata = read_metadata(file, chosen, place)
@@ -74,35 +75,55 @@ def _open(opened: OpenTiff, series: int | str | None, messages: list[str]) -> So
     if alpha is not None:
         metadata = metadata.replace(alpha="premultiplied" if extra[alpha] == 1 else "straight")
     source = Source(reader, axes, metadata, alpha_band=alpha or -1)
-    source = source.replace(series=place, series_names=tuple(names))
-    if any(code in header.tags for code in _GDAL_TAGS) or (not place and gdal.sidecars(path)):
-        source = gdal.with_metadata(source, "GTiff", header.offset if header.index else None)
-    source = _with_mask(source, reader, file)
+    source = source.replace(**{name: getattr(contents, name) for name in contents._fields[1:]})
+    part = f"GTIFF_DIR:off:{header.offset}:{path}" if header.index else None
+    if any(code in header.tags for code in _GDAL_TAGS) or (
+        not header.index and gdal.sidecars(path)
+    ):
+        source = gdal.with_metadata(source, "GTiff", part)
+    companions = _companions(file, chosen) if reader.shape == header.shape else []
+    for page in companions:
+        if page.shape == header.shaped[2:4] and not (is_infrared(page) and how.version > 1):
+            reader.mask, reader.mask_bands = _page_reader(path, page), 1
     reader.fill = usable_nodata(source.metadata.nodata, reader.dtype) or 0
     if _needs_gdal(source, file, header):
         if reader.shape == header.shape and not (header.index and location.is_remote(path)):
-            source = gdal.with_pixels(source, "GTiff", header.offset if header.index else None)
+            source = gdal.with_pixels(source, "GTiff", part)
         elif header.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise InputError(
                 f"{location.redact(path)} has TIFF compression {header.compression}, which cannot "
                 "be decoded. Save it with deflate or LZW."
             )
+    for page in companions:
+        if is_infrared(page) and fits_infrared(header, page) and how.version > 1:
+            both = WithInfrared(source.reader, axes, _page_reader(path, page))
+            remark = "The infrared page passes through unchanged."
+            source = source.replace(reader=both, stored_axes="YXS", remarks=(remark,))
+            source = source.described(infrared="page")
     metadata = with_stamp(source.metadata, stamp_in(header), location.redact(path))
     is_scientific = file.is_ome or file.is_imagej or file.is_lsm or file.is_micromanager
-    return _with_appearance(source.replace(metadata=metadata), header, is_scientific)
+    source = _with_appearance(source.replace(metadata=metadata), header, is_scientific)
+    return with_tags(source, chosen)
 
 
-def _main_image(images: list[TiffPageSeries]) -> int:
-    """Return the place of the image proper, which need not come before its label or thumbnail."""
-    places = [
-        place
-        for place, image in enumerate(images)
-        if not (_SIDE_PICTURE.fullmatch(image.name or "") or image.keyframe.is_reduced)
-    ] or list(range(len(images)))
-    areas = {i: images[i].keyframe.imagelength * images[i].keyframe.imagewidth for i in places}
-    first, largest = places[0], max(places, key=areas.__getitem__)
-    is_thumbnail = images[first].kind == "generic" and 16 * areas[first] <= areas[largest]
-    return largest if is_thumbnail or images[first].kind in _SLIDES else first
+def _companions(file: TiffFile, series: TiffPageSeries) -> list[TiffPage]:
+    """Return the pages marked as masks that follow a picture, before the next picture."""
+    found, header = [], series.keyframe
+    for index in range(
+        header.index + 1, 0 if header.is_subifd or header.is_mask else len(file.pages)
+    ):
+        page = page_at(file, index)
+        if not (page.is_mask or page.is_reduced):
+            break
+        found += [page] if page.is_mask and not page.is_reduced else []
+    return found
+
+
+def _page_reader(path: str, page: TiffPage) -> TiffReader:
+    series = series_of(page.parent, (page.index,))
+    reader = TiffReader(path, (page.index,), series, "", False)
+    _check_pages(reader, series)
+    return reader
 
 
 def _check_headers(path: str, file: TiffFile, messages: list[str]) -> None:
@@ -214,17 +235,6 @@ def _needs_gdal(source: Source, file: TiffFile, header: TiffPage) -> bool:
     )
 
 
-def _with_mask(source: Source, reader: TiffReader, file: TiffFile) -> Source:
-    header = file.series[reader.number].keyframe
-    for number, series in enumerate(file.series):
-        is_its_mask = series.keyframe.is_mask and series.shape == header.shaped[2:4]
-        if is_its_mask and number != reader.number and reader.shape == header.shape:
-            reader.mask, reader.mask_bands = TiffReader(reader.path, number, series, "", False), 1
-            _check_pages(reader.mask, series)
-            break
-    return source
-
-
 def _with_appearance(source: Source, header: TiffPage, is_scientific: bool) -> Source:
     """Apply to pictures what a viewer would. Measurements keep their values and their grid."""
     metadata, dtype, bits = source.metadata, source.reader.dtype, header.bitspersample
@@ -249,5 +259,7 @@ def _with_appearance(source: Source, header: TiffPage, is_scientific: bool) -> S
     elif is_picture and dtype.kind == "u" and bits != 8 * dtype.itemsize and isinstance(bits, int):
         # A 12-bit camera's counts are kept, unless they are a negative.
         looks["bits"] = bits if bits < 8 or looks.get("white_is_zero") else None
-    content = "bilevel" if bits == 1 else content
+    if looks.get("bits") or "palette" in looks:
+        metadata = metadata.replace(bits=None, packed=None)
+    content = "bilevel" if bits == 1 else "infrared" if is_infrared(header) else content
     return source.replace(metadata=metadata, appearance=Appearance(**looks), content=content)

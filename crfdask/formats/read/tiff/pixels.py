@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import TiffPage, TiffPageSeries
+from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 from crfdask.formats import location
 from crfdask.formats.appearance import ycbcr_to_rgb
+from crfdask.formats.axes import canonical_items, file_items, to_canonical
 from crfdask.formats.read.npy import read_raw
 from crfdask.formats.read.sequential import STRIP_BYTES, Spool, exactly, regroup, whole_rows
 from crfdask.formats.read.streams import TIFF_STREAMS
@@ -36,6 +37,23 @@ from crfdask.formats.reader import (
 
 # With wider strips than this, the tiles of a job would decode each strip many times over.
 _WIDEST_STRIP = 4096
+Pages = int | tuple[int, ...]
+"""The number of one of tifffile's series, or the indices of pages that are alike."""
+
+
+def page_at(file: TiffFile, index: int) -> TiffPage:
+    """Return a page with all its tags."""
+    return file.pages.get(index).aspage()
+
+
+def series_of(file: TiffFile, image: Pages) -> TiffPageSeries:
+    """Return an image as a series. In one made here, each page keeps its own compression."""
+    if isinstance(image, int):
+        return file.series[image]
+    pages = [page_at(file, index) for index in image]
+    lead = (len(pages),) * (len(pages) > 1)
+    shape, axes = (*lead, *pages[0].shape), "I" * len(lead) + pages[0].axes
+    return TiffPageSeries(pages, shape, pages[0].dtype, axes, kind="generic")
 
 
 @contextlib.contextmanager
@@ -80,10 +98,14 @@ class OpenTiff:
             self.file = tifffile.TiffFile(path)
         self.close = weakref.finalize(self, self.file.close)
 
-    def page(self, series: int, level: int, number: int) -> Page | None:
+    def page(self, image: Pages, level: int, number: int) -> Page | None:
         """Return one page of one level of a series, or None if the file lacks it."""
         with self.lock, complaints():
-            page = self.file.series[series].levels[level][number]
+            page: TiffPage | TiffFrame | None
+            if isinstance(image, int):
+                page = self.file.series[image].levels[level][number]
+            else:
+                page = page_at(self.file, image[number])
             if page is None or page.keyframe is None:
                 return None
             path = self.path if page.parent is self.file else page.parent.filehandle.path
@@ -129,7 +151,7 @@ class TiffReader(Reader):
     mask: TiffReader | None = None
 
     def __init__(
-        self, path: str, number: int, series: TiffPageSeries, name: str, is_ycbcr: bool
+        self, path: str, number: Pages, series: TiffPageSeries, name: str, is_ycbcr: bool
     ) -> None:
         header = series.keyframe
         shape, self.axes = tuple(series.shape), series.axes
@@ -147,7 +169,8 @@ class TiffReader(Reader):
         self._outer = self._long[:split]
         self.number, self.is_ycbcr = number, is_ycbcr
         self._stored = np.dtype(header.dtype).newbyteorder(header.parent.byteorder)
-        self.offset = None if series.is_multifile or not header.is_final else series.dataoffset
+        is_one_run = isinstance(number, int) and header.is_final and not series.is_multifile
+        self.offset = series.dataoffset if is_one_run else None
         segment = (1,) * 5 if header.is_final else segment_shape(header)
         sizes = dict(zip(self._inner, segment, strict=True))
         blocks = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
@@ -185,6 +208,8 @@ class TiffReader(Reader):
             )
 
     def overviews(self) -> list[Reader]:
+        if isinstance(self.number, tuple):
+            return []
         opened = self.handle(self._open)
         with opened.lock, complaints(), decoding(self.path):
             readers = [
@@ -283,6 +308,26 @@ class TiffReader(Reader):
         for pieces in zip(*(regroup(self._stream(page), step) for page in streamed), strict=True):
             strip = np.moveaxis(np.stack(pieces), -1, 1)[:, inner[0], :, inner[3], inner[4]]
             yield strip.reshape(*extent(key[:axis]), -1, *extent(key[axis + 1 :]))
+
+
+class WithInfrared(Reader):
+    """A picture (y, x, sample) whose last sample comes from a page of its own."""
+
+    def __init__(self, picture: Reader, axes: str, infrared: Reader) -> None:
+        self._picture, self._axes, self._infrared = picture, axes, infrared
+        bands, height, width = canonical_items(picture.shape, axes, 1)
+        blocks = (*canonical_items(picture.blocks, axes, 1)[1:], bands + 1)
+        super().__init__(
+            picture.path, (height, width, bands + 1), picture.dtype, blocks, picture.format
+        )
+        self.files, self.slow = picture.files, picture.slow or infrared.slow
+
+    def read(self, key: Key) -> np.ndarray:
+        colours = self._picture.read(
+            file_items((slice(0, self.shape[2] - 1), *key[:2]), self._axes)
+        )
+        bands = [*to_canonical(colours, self._axes), self._infrared.read(key[:2])]
+        return np.stack(bands, axis=-1)[..., key[2]]
 
 
 def _decode(page: Page, number: int, data: bytes | None = None) -> np.ndarray:

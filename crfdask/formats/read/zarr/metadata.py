@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from crfdask.formats.axes import axes_from_names, band_axis
-from crfdask.formats.metadata import Metadata, strict_json, unit_name
+from crfdask.formats.metadata import RECORD_KEY, Metadata, strict_json, unit_name
 from crfdask.stored import Json
 
 _TYPE_NAMES = {"time": "t", "channel": "c"}
 _RGB = ["FF0000", "00FF00", "0000FF"]
 _LONGEST_COORDINATE = 10_000
+_KNOWN_ATTRIBUTES = """ome version multiscales omero _creator _ARRAY_DIMENSIONS _CRS crs proj:wkt2
+proj:code spatial:transform grid_mapping coordinates scales scale_factor offsets add_offset units
+long_name _FillValue missing_value nodata Conventions AREA_OR_POINT"""
 _DEGREES = ("lon", "longitude")
 
 
@@ -182,3 +185,13 @@ def _with_labels(metadata: Metadata, letter: str, coordinate: Any, is_band: bool
     }
     labelled = {"name": coordinate.basename, "values": values.tolist(), "attrs": attributes}
     return metadata.replace(coordinates=metadata.coordinates | {letter: strict_json(labelled)})
+
+
+def unread_attributes(array: Any, group: Any) -> list[str]:
+    """Name what an array and its group hold, and `Metadata` has no place for."""
+    if group is not None and RECORD_KEY in group.attrs:
+        return []
+    keys = {*array.attrs, *(() if group is None else {*group.attrs, *ome_attributes(group)})}
+    unread = [f"the attribute {key!r}" for key in sorted(keys - set(_KNOWN_ATTRIBUTES.split()))]
+    has_labels = "multiscales" in keys and "labels" in group
+    return unread + ["the label images"] * has_labels

@@ -15,11 +15,17 @@ from crfdask.formats import location
 from crfdask.formats.axes import canonical_items
 from crfdask.formats.metadata import RECORD_KEY, Metadata
 from crfdask.formats.quiet import silenced
-from crfdask.formats.read.zarr.metadata import cf_metadata, ome_attributes, ome_metadata
+from crfdask.formats.read.zarr.metadata import (
+    cf_metadata,
+    ome_attributes,
+    ome_metadata,
+    unread_attributes,
+)
 from crfdask.formats.reader import Key, Reader, check_piece, damaged, decoding
-from crfdask.formats.source import Source, choose_series
+from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.store.collection import read_parts
 from crfdask.formats.store.fingerprint import fingerprint_chunks
-from crfdask.formats.store.writer import MANIFEST, Store
+from crfdask.formats.store.writer import MANIFEST, Store, unfinished
 from crfdask.stored import Json, check_version
 
 _NODE_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup")
@@ -167,11 +173,18 @@ def _parent(path: str) -> Any:
     return None
 
 
-def open_zarr(path: str, size: int, series: int | str | None) -> Source:
+def open_zarr(path: str, size: int, how: ReadOptions) -> Source:
     """Open one image of a Zarr store, which is a folder or a zip file of `size` bytes."""
     shown, zipped = location.redact(path), size > 0
+    if not zipped and (parts := read_parts(path)) is not None:
+        if not parts["finished"]:
+            raise unfinished(path)
+        place = choose_series(path, parts["names"], how.series)
+        source = Store.open(location.join(path, str(place))).as_input()
+        pages = tuple(parts["names"]) if how.series is None else ()
+        return source.replace(series=place, series_names=tuple(parts["names"]), pages=pages)
     if not zipped and _exists(path, MANIFEST):
-        choose_series(path, [""], series)
+        choose_series(path, [""], how.series)
         return Store.open(path).as_input()
     if not (zipped or any(_exists(path, name) for name in _NODE_DOCUMENTS)):
         if path.startswith("http") or location.list_folder(path) is None:
@@ -186,7 +199,7 @@ def open_zarr(path: str, size: int, series: int | str | None) -> Source:
     with silenced(UserWarning), _transport_errors(path):
         node = _open_node(path, zipped, root)
         if not isinstance(node, zarr.Group):
-            choose_series(path, [""], series)
+            choose_series(path, [""], how.series)
             group = None if zipped else _parent(path)
             levels = [] if group is None else ome_attributes(group).get("multiscales", [])
             for entry in levels if isinstance(levels, list) else ():
@@ -199,12 +212,13 @@ def open_zarr(path: str, size: int, series: int | str | None) -> Source:
             raise InputError(f"{shown} lists no image. Name an array inside it.")
         names = [_name(group, entry, root) for group, entry in images]
         sizes = [group[e].size if isinstance(e, str) else math.inf for group, e in images]
-        place = choose_series(path, names, series, sizes.index(max(sizes)))
+        place = choose_series(path, names, how.series, sizes.index(max(sizes)))
         group, entry = images[place]
         if isinstance(entry, str):
             source = _source(path, zipped, group[entry], group, None)
         else:
             source = _source(path, zipped, group[entry["datasets"][0]["path"]], group, entry)
+        source = source.lacking(*["the layout of the plate"] * ("plate" in ome_attributes(node)))
     return source.replace(series=place, series_names=tuple(names))
 
 
@@ -234,7 +248,7 @@ def _source(
         check_version(stamped, location.redact(path))
         metadata = _restore(metadata, stamped, canonical_items(array.shape, axes, 1)[-3])
     content = "classes" if is_classes else "intensities"
-    return Source(reader, axes, metadata, content=content)
+    return Source(reader, axes, metadata, content=content).lacking(*unread_attributes(array, group))
 
 
 def _restore(native: Metadata, stamped: Json, bands: int) -> Metadata:
