@@ -33,7 +33,8 @@ class Step:
         """Return the restored core of a tile."""
         restored = self._restore(tile, image.nodata, region, threads)
         if self.keeps_range and restored.solved:
-            sigmas = [sigma for one in self.restorers for sigma in one.noise.band_sigmas]
+            models = [one.noise for one in self.restorers]
+            sigmas = [m.by_intensity(b)[1].max() for m in models for b in range(len(m.band_sigmas))]
             keep_range(tile, restored, region, image, sigmas)
         return restored
 

@@ -85,7 +85,9 @@ def test_integers_are_rounded_and_clipped(dtype):
     image = np.clip(noisy(CLEAN * 2 - 100, 20) + limits.min, limits.min, limits.max).astype(dtype)
     exact = crfdask.denoise(image.astype("float32"), 20)
     assert exact.min() < limits.min - 0.5 or exact.max() > limits.max + 0.5
-    assert np.abs(crfdask.denoise(image, 20) - np.clip(exact, limits.min, limits.max)).max() < 0.501
+    result = crfdask.denoise(image, 20)
+    stays_saturated = (image == limits.max) & (result == limits.max)
+    assert np.abs(result - np.clip(exact, limits.min, limits.max))[~stays_saturated].max() < 0.501
 
 
 @pytest.mark.parametrize("preset", PRESETS)
