@@ -1,4 +1,11 @@
+import os
+
+import dask
 import pytest
+
+# The clusters that tests start themselves get the advice of docs/cluster.md too.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+dask.config.set({"distributed.worker.profile.enabled": False})
 
 
 @pytest.fixture

@@ -56,7 +56,7 @@ def names(*folders):
 @pytest.fixture(scope="module")
 def run():
     """Denoise a file on one cluster of threads, which spares starting one for each file."""
-    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
     with Client(
         processes=False, set_as_default=False, host="127.0.0.1", protocol="tcp", **options
     ) as client:

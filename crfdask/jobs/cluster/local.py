@@ -20,6 +20,7 @@ from crfdask.stored import Json
 
 LOOPBACK = "127.0.0.1"
 CONFIG = {
+    # Python 3.11 can deadlock if garbage is collected while the profiler lists the frames.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
@@ -29,7 +30,10 @@ CONFIG = {
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
 }
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+WORKER_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+}
 _MOST_CRASHES_EACH = 3
 
 
@@ -79,7 +83,7 @@ class _Processes:
                 stdout=log,
                 stderr=log,
                 bufsize=0,
-                env={**os.environ, **ONE_THREAD, "PYTHONPATH": search_path},
+                env={**os.environ, **WORKER_ENVIRONMENT, "PYTHONPATH": search_path},
                 start_new_session=True,
             )
 

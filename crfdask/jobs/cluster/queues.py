@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from crfdask.errors import InputError
-from crfdask.jobs.cluster.local import LOOPBACK, ONE_THREAD, has_dashboard
+from crfdask.jobs.cluster.local import LOOPBACK, WORKER_ENVIRONMENT, has_dashboard
 from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.stored import Json
 
@@ -70,7 +70,7 @@ def job_options(spec: ClusterSpec) -> Json:
         "python": shlex.quote(sys.executable),
         "job_extra_directives": list(spec.directives) or None,
         "job_script_prologue": [
-            *(f"export {k}={v}" for k, v in ONE_THREAD.items()),
+            *(f"export {k}={v}" for k, v in WORKER_ENVIRONMENT.items()),
             *spec.prologue,
         ],
         **spec.options,

@@ -218,9 +218,9 @@ def test_one_flipped_bit_or_a_lost_chunk_is_noticed(tmp_path, zarr_format):
     data = bytearray(chunk.read_bytes())
     data[1000] ^= 1
     chunk.write_bytes(data)
-    with pytest.raises(RuntimeError, match="checksum|blosc"):
+    with pytest.raises(RuntimeError, match=r"checksum|blosc"):
         zarr.open_group(store.url, mode="r")["0"][:]
-    with pytest.raises(DamagedInput, match="checksum|blosc"):
+    with pytest.raises(DamagedInput, match=r"checksum|blosc"):
         read_all(open_source(store.url))
     chunk.unlink()
     with pytest.raises(DamagedInput, match="missing"):
