@@ -24,6 +24,7 @@ PARTS = (
     "deblurring",
     "seams",
     "real_noise",
+    "noise_kinds",
     "noise_bed",
     "kernels",
     "scale",
@@ -34,7 +35,8 @@ _BESIDE_PEERS = PARTS[:3]
 def _hardware() -> str:
     info, name = Path("/proc/cpuinfo"), platform.processor()
     if info.exists() and (found := re.search(r"model name\s*: (.*)", info.read_text())):
-        name = found[1] + (" with AVX-512" if "avx512f" in info.read_text() else "")
+        sets = {"avx512f": " with AVX-512", "avx2": " with AVX2", "": ""}
+        name = found[1] + next(words for flag, words in sets.items() if flag in info.read_text())
     return f"Measured on {os.cpu_count()} cores of an {name}, Python {platform.python_version()}.\n"
 
 
@@ -83,8 +85,7 @@ def main() -> None:
     for part in arguments.parts or PARTS:
         text = _measure(part, arguments)
         print(text, flush=True)
-        _insert(arguments.page, part, text)
-    _insert(arguments.page, "hardware", _hardware())
+        _insert(arguments.page, part, f"{text.strip()}\n\n{_hardware()}")
 
 
 if __name__ == "__main__":

@@ -10,14 +10,22 @@ import numpy as np
 import crfdask
 from benchmarks.protocol import psnr, read, ssim, table
 
+TUNED_ON = ("chair", "desk", "waterhouse", "ball", "classroom", "stair", "door")
+"""The scenes of the camera pairs on which constants were chosen."""
 
-def pairs(folder: Path) -> list[tuple[str, np.ndarray, np.ndarray]]:
+
+def pairs(folder: Path, pattern: str = "real-noise/") -> list[tuple[str, np.ndarray, np.ndarray]]:
     """Return the name, the noisy frame and the mean of many frames, for each pair."""
     found = []
-    for path in sorted((folder / "real-noise").glob("*_noisy.*")):
+    for path in sorted(folder.glob(f"{pattern}*_noisy.*")):
         name = path.stem.removesuffix("_noisy")
         found.append((name, read(path), read(path.with_stem(f"{name}_mean"))))
     return found
+
+
+def camera_pairs(folder: Path) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """Return the pairs of camera JPEGs."""
+    return pairs(folder, "real-noise-more/polyu_")
 
 
 def restore(picture: np.ndarray, sigma: float | None = None) -> np.ndarray:
@@ -34,6 +42,28 @@ def best_white(noisy: np.ndarray, clean: np.ndarray) -> np.ndarray:
 
 def _cells(scores: np.ndarray) -> list[str]:
     return [f"{decibels:.2f} / {similarity:.3f}" for decibels, similarity in scores]
+
+
+def _larger_sets(folder: Path) -> str:
+    def scores(found: list) -> np.ndarray:
+        return np.array(
+            [[psnr(x, c) for x in (n, restore(n, 16), restore(n))] for _, n, c in found]
+        )
+
+    cameras = camera_pairs(folder)
+    is_tuned = np.array([name.split("_")[-2] in TUNED_ON for name, _, _ in cameras])
+    every = scores(cameras)
+    sets = {
+        "Camera JPEGs, scenes tuned on": every[is_tuned],
+        "Camera JPEGs, other scenes": every[~is_tuned],
+        "Camera JPEGs, all": every,
+        "Microscope frames": scores(pairs(folder, "real-noise-more/fmd_")),
+    }
+    rows = [
+        [name, len(part), *(f"{x:.2f}" for x in (*part.mean(0), min(part[:, 2] - part[:, 0])))]
+        for name, part in sets.items()
+    ]
+    return table(["Mean PSNR", "Pairs", "Input", "`sigma=16`", "No options", "Least gain"], rows)
 
 
 def measure(folder: Path) -> str:
@@ -55,7 +85,7 @@ def measure(folder: Path) -> str:
         clean = read(path)
         result = restore(clean)
         unchanged.append([path.stem, f"{psnr(result, clean):.2f}", f"{ssim(result, clean):.3f}"])
-    return f"{real}\n{table(['Clean picture', 'PSNR', 'SSIM'], unchanged)}"
+    return f"{_larger_sets(folder)}\n{real}\n{table(['Clean picture', 'PSNR', 'SSIM'], unchanged)}"
 
 
 if __name__ == "__main__":

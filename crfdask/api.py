@@ -32,6 +32,9 @@ def denoise(
     channel_axis: int | str | None = None,
     strength: float = 1.0,
     independent_channels: bool = False,
+    joint_channels: bool = False,
+    looks: float | None = None,
+    speckle: str | None = None,
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
@@ -56,7 +59,14 @@ def denoise(
     strength : float
         Multiplies the noise level. Below 1 keeps more grain; above 1 smooths more.
     independent_channels : bool
-        Restore each channel on its own, so that none can borrow structure from another.
+        Restore each channel on its own, so that none can borrow structure from another. This is
+        done anyway where the channels look like separate stains.
+    joint_channels : bool
+        Restore the channels together, even if they look like separate stains.
+    looks : float, optional
+        The noise is a radar's speckle, of this many looks. By default that is found out.
+    speckle : {"intensity", "amplitude", "decibels"}, optional
+        The noise is a radar's speckle, and the image has this form.
     tile : int, optional
         The side of a tile. The default is a Dask array's own chunks.
     halo : int or "exact", optional
@@ -88,6 +98,9 @@ def denoise(
         halo=halo,
         strength=strength,
         independent_channels=independent_channels,
+        joint_channels=joint_channels,
+        looks=looks,
+        speckle=speckle,
     )
     return _restore(request, UserArray(image, channel_axis), tile, workers)
 
@@ -103,6 +116,7 @@ def inpaint(
     max_gap: int = DEFAULT_MAX_GAP,
     strength: float = 1.0,
     independent_channels: bool = False,
+    joint_channels: bool = False,
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
@@ -122,7 +136,9 @@ def inpaint(
     max_gap : int
         Holes wider than this in both directions, and an empty collar along the image's edge,
         are not invented. They keep the input's values, with a warning once they are computed.
-    preset, prior, channel_axis, strength, independent_channels, tile, halo, workers
+    preset, prior, channel_axis, strength, independent_channels, joint_channels
+        As for `denoise`.
+    tile, halo, workers
         As for `denoise`.
 
     Returns
@@ -145,6 +161,7 @@ def inpaint(
         halo=halo,
         strength=strength,
         independent_channels=independent_channels,
+        joint_channels=joint_channels,
         max_gap=max_gap,
     )
     array = UserArray(image, channel_axis)
@@ -162,6 +179,7 @@ def deblur(
     channel_axis: int | str | None = None,
     strength: float = 1.0,
     independent_channels: bool = False,
+    joint_channels: bool = False,
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
@@ -177,7 +195,9 @@ def deblur(
         ``"gaussian:SIGMA"``, ``"disk:RADIUS"`` and ``"motion:LENGTH,DEGREES"``. It is normalised.
     sigma : float, sequence of float or NoiseModel, optional
         The noise on top of the blur; estimated by default. Raise it if the result rings.
-    preset, prior, channel_axis, strength, independent_channels, tile, halo, workers
+    preset, prior, channel_axis, strength, independent_channels, joint_channels
+        As for `denoise`.
+    tile, halo, workers
         As for `denoise`.
 
     Returns
@@ -203,6 +223,7 @@ def deblur(
         halo=halo,
         strength=strength,
         independent_channels=independent_channels,
+        joint_channels=joint_channels,
         psf=psf,
     )
     return _restore(request, UserArray(image, channel_axis), tile, workers)

@@ -97,10 +97,25 @@ solver = together(
         help="Restore each band alone, so that none borrows structure from another.",
     ),
     click.option(
+        "--joint-channels",
+        is_flag=True,
+        help="Restore the bands together, even if they are separate stains.",
+    ),
+    click.option(
         "--halo",
         metavar="N|exact",
         callback=_number_or_word,
         help="The overlap between tiles. By default it follows from the preset.",
+    ),
+)
+speckle = together(
+    click.option(
+        "--looks", type=float, metavar="N", help="The noise is radar speckle of this many looks."
+    ),
+    click.option(
+        "--speckle",
+        type=click.Choice(["intensity", "amplitude", "decibels"], case_sensitive=False),
+        help="The noise is radar speckle, and the image has this form.",
     ),
 )
 cluster = together(

@@ -40,6 +40,7 @@ _common = options.together(
 
 
 @click.command()
+@options.speckle
 @_common
 def denoise(**given: Any) -> None:
     """Remove noise.

@@ -164,6 +164,16 @@ class Source:
         return self.metadata.color == "rgb" and self.shape[-3] == 3
 
     @property
+    def has_stains(self) -> bool | None:
+        """Whether the bands are separate stains, or None if the file does not tell."""
+        if self.shape[-3] == 1 or self.is_rgb:
+            return None
+        if self.metadata.is_georeferenced or self.metadata.color in ("cmyk", "lab"):
+            return False
+        # Microscopes keep channels as planes. Colours and spectral bands are samples of a pixel.
+        return "C" in self.stored_axes[:-2] or None
+
+    @property
     def block_shape(self) -> tuple[int, int]:
         """The rows and columns of the smallest unit that can be decoded."""
         rows, columns = canonical_items(self.reader.blocks, self.stored_axes, 1)[-2:]

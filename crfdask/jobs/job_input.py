@@ -68,9 +68,14 @@ class JobInput:
     def kind(self) -> ImageKind:
         """What the solver must know about the image."""
         source = self.source
-        dtype = np.dtype(source.dtype).name
+        dtype, metadata = np.dtype(source.dtype).name, source.metadata
         return ImageKind(
-            source.shape[-3], dtype, source.metadata.nodata, source.is_rgb, source.metadata.bits
+            source.shape[-3],
+            dtype,
+            metadata.nodata,
+            source.is_rgb,
+            metadata.bits,
+            source.has_stains,
         )
 
     @property

@@ -110,3 +110,23 @@ def put_back(out: np.ndarray, estimate: np.ndarray, data: np.ndarray, share: np.
     for i in range(len(out)):
         guess, seen = estimate[i], data[i]
         out[i] = guess if np.isnan(seen) else seen + share * (guess - seen)
+
+
+@entry_point
+def mirror_into_gaps(out: np.ndarray, plane: np.ndarray, depth: int) -> None:
+    """Where a plane is NaN, set ``out`` to the mirror image of the nearest known row or column."""
+    height, width = plane.shape
+    for y in range(height):
+        for x in range(width):
+            if not np.isnan(plane[y, x]) or np.isnan(out[y, x]):
+                continue
+            for attempt in range(4 * depth):
+                distance, side = attempt // 4 + 1, attempt % 4
+                down, across = (side == 0) - (side == 1), (side == 2) - (side == 3)
+                row, column = y + down * (2 * distance - 1), x + across * (2 * distance - 1)
+                if not (0 <= row < height and 0 <= column < width):
+                    continue
+                edge, image = plane[y + down * distance, x + across * distance], plane[row, column]
+                if not np.isnan(edge) and not np.isnan(image):
+                    out[y, x] = image
+                    break

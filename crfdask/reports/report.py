@@ -172,7 +172,7 @@ def _step_rows(
         ("Prior", schedule.prior),
         ("Strength", f"{request.strength:g}"),
     ]
-    if request.independent_channels:
+    if request.independent_channels or step.found_stains:
         rows.append(("Channels", "Each on its own"))
     return rows + request.own_settings() + _noise_rows(request, _models(step), sampler, nodata)
 

@@ -1,8 +1,8 @@
-"""Smooth stand-ins for unknown pixels, so that patches beside them can be formed."""
+"""Stand-ins for unknown pixels, so that patches beside them can be formed."""
 
 import numpy as np
 
-from crfdask.kernels.images import grow_known, relax_unknown
+from crfdask.kernels.images import grow_known, mirror_into_gaps, relax_unknown
 
 _RELAXATIONS = 4
 
@@ -21,6 +21,15 @@ def extend_known(bands: np.ndarray, distance: int) -> None:
         # A band that is absent where others are known must not hide them from the rotation.
         absent = np.isnan(bands)
         bands[absent & ~absent.all(axis=0)] = 0
+
+
+def mirror_known(bands: np.ndarray, distance: int) -> None:
+    """Do as `extend_known`, but mirror what is nearest: a smooth stand-in would hide the noise."""
+    if np.isnan(bands).any():
+        known = bands.copy()
+        extend_known(bands, distance)
+        for out, plane in zip(bands, known, strict=True):
+            mirror_into_gaps(out, plane, (distance + 1) // 2)
 
 
 def smooth_fill(plane: np.ndarray, origin: tuple[int, int], levels: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from crfdask.solver.noise import resolve_noise
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.request import Request, Restorer
 from crfdask.solver.saturation import keep_range
+from crfdask.solver.stains import look_like_stains
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
 from crfdask.stored import FORMAT_VERSION, Json, check_version, from_json, stored, to_json
 
@@ -28,6 +29,7 @@ class Step:
     restorers: tuple[Restorer, ...]
     halo: int
     keeps_range: bool = False
+    found_stains: bool = False
 
     def restore(self, tile: Tile, image: ImageKind, region: Region, threads: int) -> Tile:
         """Return the restored core of a tile."""
@@ -97,6 +99,8 @@ class Recipe:
         """Say in words what was measured: the noise, and the share of missing pixels."""
         lines = []
         for step in self.steps:
+            if step.found_stains:
+                lines.append(f"{step.name}: the channels are separate stains, and are kept apart")
             for band, restorer in enumerate(step.restorers, 1):
                 label = step.name if len(step.restorers) == 1 else f"{step.name}, band {band}"
                 lines += [f"{label}: {line}" for line in restorer.describe()]
@@ -139,18 +143,23 @@ def prepare(requests: Sequence[Request], image: ImageKind, sample: Sequence[Tile
 
 
 def _prepare_step(request: Request, image: ImageKind, sample: Sequence[Tile]) -> Step:
-    if request.independent_channels and image.bands > 1:
-        single = dataclasses.replace(image, bands=1, is_rgb=False)
+    is_open = image.bands > 1 and not (request.independent_channels or request.joint_channels)
+    are_stains = is_open and bool(image.stains)
+    restorers: tuple[Restorer, ...] = ()
+    if not are_stains and not (request.independent_channels and image.bands > 1):
+        restorers = (request.prepare(image, sample),)
+        if is_open and image.stains is None:
+            are_stains = look_like_stains(sample, image, restorers[0].noise)
+    if are_stains or not restorers:
+        single = dataclasses.replace(image, bands=1, is_rgb=False, stains=are_stains or None)
         restorers = tuple(
             _for_band(request, image, band).prepare(single, [tile.band(band) for tile in sample])
             for band in range(image.bands)
         )
-    else:
-        restorers = (request.prepare(image, sample),)
     halo = request.halo
     if not isinstance(halo, int):
         halo = max(one.exact_halo if halo else one.default_halo for one in restorers)
-    return Step(request.operation, restorers, halo, keeps_range=True)
+    return Step(request.operation, restorers, halo, keeps_range=True, found_stains=are_stains)
 
 
 def _for_band(request: Request, image: ImageKind, band: int) -> Request:

@@ -86,6 +86,7 @@ class Request(abc.ABC):
         "prior": one_of(*PRIORS),
         "halo": WHOLE | one_of("exact"),
         "independent_channels": FLAG,
+        "joint_channels": FLAG,
     }
     """The keys of its step in a pipeline file. A subclass lists those that it adds."""
 
@@ -95,14 +96,18 @@ class Request(abc.ABC):
     halo: int | str | None = None
     strength: float = 1.0
     independent_channels: bool = False
+    joint_channels: bool = False
 
     def __post_init__(self) -> None:
         if self.prior is not None:
             self._set("prior", check_choice("prior", self.prior, PRIORS))
         if self.halo is not None and not (isinstance(self.halo, str) and self.halo == "exact"):
             self._set("halo", whole_number("halo", self.halo, 0, ' or "exact"'))
-        if not isinstance(self.independent_channels, bool | np.bool_):
-            raise InputError("independent_channels must be True or False.")
+        for name in ("independent_channels", "joint_channels"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False.")
+        if self.independent_channels and self.joint_channels:
+            raise InputError("Give either independent_channels or joint_channels, not both.")
         self._set("sigma", _checked_sigma(self.sigma))
         self._set("preset", _checked_preset(self.preset))
         self._set("strength", non_negative("strength", self.strength))

@@ -25,6 +25,8 @@ class ImageKind:
     is_rgb: bool = False
     bits: int | None = None
     """The depth that the file declares, if its type holds more."""
+    stains: bool | None = None
+    """Whether the bands are separate stains, if the file tells."""
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,28 @@
 """Estimate a noise model from a sample of an image."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, cut_band, transform_blocks
+from crfdask.solver.noise.compression import hidden_noise
 from crfdask.solver.noise.curve import CAMERA, Curve
 from crfdask.solver.noise.flat import RINGS, ring_means
 from crfdask.solver.noise.model import BLOCK, OPPONENT, NoiseModel, resolve_noise, root_mean_square
 from crfdask.solver.noise.plane import fit_plane
 from crfdask.solver.noise.scattered import scattered_curve
+from crfdask.solver.noise.speckle import find_speckle
 from crfdask.solver.noise.spectrum import measure_spectrum, noise_spectrum, shared_spectra
+from crfdask.solver.noise.uneven import with_level_range
+from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import as_tuples
 
 _WHITE = np.ones(BLOCK**2)
 _SHARE_FOR_COLOURS = 0.2
+_FAINT = 0.02  # Of the band's range.
 # A tone curve keeps a camera's noise within these factors of its usual variance.
 _CAMERA_RANGE = np.array([0.8, 8])
 
@@ -36,8 +42,23 @@ def noise_for(
     return estimate_noise_model(sample, kind) if sigma is None else resolve_noise(sigma, kind.bands)
 
 
-def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
-    """Estimate the noise by band, intensity and frequency. What cannot be measured counts as 0."""
+def estimate_noise_model(
+    sample: Sequence[Tile], kind: ImageKind, speckle: str = "", looks: float = 0
+) -> NoiseModel:
+    """Estimate the noise, which may be said to be speckle. What cannot be measured counts as 0."""
+    if has_gaps := zero_is_gap(sample, kind):
+        kind = dataclasses.replace(kind, nodata=0)
+    noise = find_speckle(sample, kind, _additive_noise, speckle, looks)
+    if noise is None:
+        noise = _additive_noise(sample, kind)
+        if hidden := hidden_noise(sample, kind) if noise.sigma else ():
+            noise = dataclasses.replace(noise, hidden=hidden, level_range=())
+        noise = dataclasses.replace(noise, blotches=noise.opponent or len(hidden) == 2)
+    return dataclasses.replace(noise, zero_is_gap=has_gaps)
+
+
+def _additive_noise(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
+    """Estimate the noise by band, intensity, frequency and place."""
     grid = BlockGrid([tile.pixels.shape[1:] for tile in sample])
     found: list[_Noise] = []
     opponent = False
@@ -46,12 +67,13 @@ def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
     for index in range(len(found), kind.bands):
         found.append(_one_band(cut_band(sample, kind, index), grid))
     spectra = _short(np.array([noise.spectrum for noise in found]))
-    return NoiseModel(
+    model = NoiseModel(
         tuple(noise.sigma for noise in found),
         tuple(as_tuples(noise.curve) for noise in found),
         as_tuples(spectra.reshape(-1, BLOCK, BLOCK)) if opponent or (spectra != 1).any() else (),
         opponent,
     )
+    return with_level_range(model, sample, kind)
 
 
 def _one_band(band: Band | None, grid: BlockGrid, blocks: BlockSpectra | None = None) -> _Noise:
@@ -61,6 +83,8 @@ def _one_band(band: Band | None, grid: BlockGrid, blocks: BlockSpectra | None = 
     if grid.is_enough(blocks.usable):
         curve, observed, usable = fit_plane(blocks, band.lowest, band.highest, grid)
         spectrum = noise_spectrum(observed)
+        if not np.ptp(spectrum):
+            curve = _without_grain(curve, blocks.intensity[usable], band.highest - band.lowest)
         return _entries(curve, spectrum, blocks.intensity[usable], band.offset, band.spread)
     if grid.is_enough(np.isfinite(blocks.intensity)) and blocks.is_drawing:
         return _Noise()
@@ -69,6 +93,15 @@ def _one_band(band: Band | None, grid: BlockGrid, blocks: BlockSpectra | None = 
         return _Noise()
     values = np.concatenate([plane[np.isfinite(plane)][::7] for plane in band.planes])
     return _entries(scattered, _WHITE, values, band.offset, band.spread)
+
+
+def _without_grain(curve: Curve, intensities: np.ndarray, span: float) -> Curve:
+    """Level a curve of faint white noise that does not rise: it shows the picture's own grain."""
+    variances = curve.at(np.sort(intensities))
+    rises = variances[0] <= variances[len(variances) // 2] <= variances[-1]
+    if rises or np.sqrt(variances.mean()) > _FAINT * span:
+        return curve
+    return Curve(curve.intensity[:1], np.quantile(variances, [0.1]))
 
 
 def _three_bands(maybe: list[Band | None], grid: BlockGrid) -> tuple[list[_Noise], bool]:

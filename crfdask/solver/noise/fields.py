@@ -1,11 +1,13 @@
 """A noise model laid out over pixels and over frequencies, for the solver."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from crfdask.kernels.filters import apply_curve
-from crfdask.solver.noise.model import BLOCK, NoiseModel, band_spectra
+from crfdask.solver.noise.model import BLOCK, NoiseModel, band_spectra, root_mean_square
+from crfdask.stored import as_tuples
 
 _LEAST_VARIANCE = 1e-6
 _COSINES = 5  # Terms along each axis of the smooth form of a spectrum.
@@ -14,6 +16,42 @@ _COSINES = 5  # Terms along each axis of the smooth form of a spectrum.
 def varies_with_intensity(noise: NoiseModel) -> bool:
     """Tell whether `relative_variance` is anything other than 1."""
     return any(factor != 1 for curve in noise.curves for _, factor in curve)
+
+
+def with_hidden_noise(noise: NoiseModel) -> NoiseModel:
+    """Return a model whose sigmas, curves and spectra include what JPEG has hidden."""
+    count = 3 if len(noise.hidden) == 2 else 1
+    if not noise.hidden or len(noise.band_sigmas) < count:
+        return noise
+    if count == 1 and not noise.opponent:
+        count, floors = len(noise.band_sigmas), np.full(len(noise.band_sigmas), noise.hidden[0])
+    else:
+        count, floors = 3, np.array(noise.hidden)[[0, -1, -1]]
+    opponent = noise.opponent or len(noise.hidden) == 2
+    spectra = np.array(noise.spectra) if noise.opponent else band_spectra(noise)
+    sigmas = np.array(noise.band_sigmas)
+    if opponent:
+        sigmas[:3] = root_mean_square(sigmas[:3])
+    measured = spectra[:count] * sigmas[:count, None, None] ** 2
+    if opponent and not noise.opponent:
+        measured[:] = measured.mean(axis=0)
+    power = np.maximum(measured, floors[:, None, None] ** 2)
+    variances = power.mean(axis=(1, 2))
+    sigmas[:count] = np.sqrt(variances.mean() if opponent else variances)
+    spectra[:count] = power / sigmas[:count, None, None] ** 2
+    # Only the share that was measured follows the intensity.
+    share = float(np.mean(power > floors[:, None, None] ** 2))
+    curves = [np.array(curve) for curve in noise.curves]
+    for curve in curves[:count]:
+        curve[:, 1] = np.sqrt(1 + share * (curve[:, 1] ** 2 - 1)) if share > 0.2 else 1
+    return dataclasses.replace(
+        noise,
+        band_sigmas=as_tuples(sigmas),
+        curves=tuple(map(as_tuples, curves)),
+        spectra=as_tuples(spectra),
+        opponent=opponent,
+        hidden=(),
+    )
 
 
 def relative_variance(

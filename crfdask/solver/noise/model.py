@@ -28,6 +28,8 @@ OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6
 WHITE_GRAIN = 1.05
 """Noise with a smaller `grain_size` is as good as white."""
 
+SPECKLE_FORMS = ("intensity", "amplitude", "decibels")
+
 Table = tuple[tuple[float, ...], ...]
 _LARGEST_FACTOR = 1e6
 
@@ -51,6 +53,20 @@ class NoiseModel:
         The first three bands share their noise, as after demosaicing. The first three spectra
         then describe their brightness, red against blue, and green against both, in units of
         their mean variance. Their curves take the mean of the three for the intensity.
+    hidden : sequence of float, optional
+        The least sigma that `denoise` assumes in brightness and, if there are colours, in
+        colour. It stands for noise that JPEG has hidden.
+    blotches : bool
+        The noise has a part that is wider than a patch, as a camera's has.
+    level_range : sequence of float, optional
+        The level changes from place to place, between these two factors on the sigma. `denoise`
+        then measures it round each pixel.
+    speckle : {"intensity", "amplitude", "decibels"}, optional
+        The noise is a radar's speckle, and the image has this form.
+    looks : float
+        The speckle's equivalent number of looks.
+    zero_is_gap : bool
+        Pixels of 0 are gaps, unless the image names another nodata value.
 
     Examples
     --------
@@ -62,6 +78,12 @@ class NoiseModel:
     curves: tuple[Table, ...] = ()
     spectra: tuple[Table, ...] = ()
     opponent: bool = False
+    hidden: tuple[float, ...] = ()
+    blotches: bool = False
+    level_range: tuple[float, ...] = ()
+    speckle: str = ""
+    looks: float = 0
+    zero_is_gap: bool = False
 
     def __post_init__(self) -> None:
         sigmas = _numbers(self.band_sigmas)
@@ -77,7 +99,28 @@ class NoiseModel:
                 f"{name} must be empty or have one entry for each of its {len(sigmas)} bands",
             )
             object.__setattr__(self, name, tuple(map(check, tables)))
-        _require(isinstance(self.opponent, bool), "opponent must be true or false")
+        for name in ("opponent", "blotches", "zero_is_gap"):
+            _require(isinstance(getattr(self, name), bool), f"{name} must be true or false")
+        for name, sizes in (("hidden", (0, 1, 2)), ("level_range", (0, 2))):
+            given = getattr(self, name)
+            values = _numbers(given)
+            _require(
+                isinstance(given, list | tuple | np.ndarray)
+                and values.shape == (len(given),)
+                and len(values) in sizes
+                and ((values > 0) & (values <= _LARGEST_FACTOR)).all(),
+                f"{name} must be empty or list two numbers above 0 and up to a million",
+            )
+            object.__setattr__(self, name, as_tuples(values))
+        _require(list(self.level_range) == sorted(self.level_range), "level_range must rise")
+        _require(
+            self.speckle in ("", *SPECKLE_FORMS), f"speckle must be {', '.join(SPECKLE_FORMS)}"
+        )
+        looks = _numbers(self.looks)
+        _require(
+            looks.shape == () and (0.5 <= looks <= _LARGEST_FACTOR if self.speckle else not looks),
+            "looks must go with speckle, and lie between 0.5 and a million",
+        )
         _require(
             not self.opponent or (len(self.spectra) >= 3 and (sigmas[:3] > 0).all()),
             "opponent needs spectra, and three bands with a sigma above 0",
@@ -93,10 +136,13 @@ class NoiseModel:
 
     def band(self, index: int) -> NoiseModel:
         """Return the model of one band on its own."""
-        return NoiseModel(
-            (self.band_sigmas[index],),
-            (self.curves[index],) if self.curves else (),
-            (as_tuples(band_spectra(self)[index]),) if self.spectra else (),
+        return dataclasses.replace(
+            self,
+            band_sigmas=(self.band_sigmas[index],),
+            curves=(self.curves[index],) if self.curves else (),
+            spectra=(as_tuples(band_spectra(self)[index]),) if self.spectra else (),
+            opponent=False,
+            hidden=tuple(s / math.sqrt(2 * len(self.hidden) - 1) for s in self.hidden[:1]),
         )
 
     def by_intensity(self, band: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -118,12 +164,24 @@ class NoiseModel:
 
     def describe(self) -> str:
         """Describe the noise in plain words and figures."""
+        parts = [self._describe_level()]
+        if self.level_range:
+            parts.append("its level changes from place to place")
+        if self.hidden:
+            parts.append(f"JPEG hides more, taken as sigma {self.hidden[0]:.3g} in brightness")
+        if self.zero_is_gap:
+            parts.append("zeros are taken for gaps")
+        return "; ".join(parts)
+
+    def _describe_level(self) -> str:
         if not self.sigma:
             return "no measurable noise"
         noisy = [band for band, sigma in enumerate(self.band_sigmas) if sigma]
         grain = float(np.median([grain_size(power) for power in band_spectra(self)[noisy]]))
         words = f"{'white' if grain < WHITE_GRAIN else 'correlated'} noise, sigma {self.sigma:.4g}"
-        if max(self.band_sigmas) > 1.1 * min(self.band_sigmas):
+        if self.speckle:
+            words = f"speckle of {self.looks:g} look{'s' * (self.looks != 1)}, as {self.speckle}"
+        elif max(self.band_sigmas) > 1.1 * min(self.band_sigmas):
             words += f" ({min(self.band_sigmas):.3g} to {max(self.band_sigmas):.3g} by band)"
         if grain >= WHITE_GRAIN:
             words += f", in grains about {grain:.1f} pixels wide"
@@ -131,7 +189,7 @@ class NoiseModel:
             words += ", shared between the colours"
         band = max(noisy, key=lambda index: float(np.ptp(self.by_intensity(index)[1])))
         intensities, sigmas = self.by_intensity(band)
-        if np.ptp(sigmas):
+        if np.ptp(sigmas) and not self.speckle:
             step = 10.0 ** (math.floor(math.log10(intensities[-1] / 2 - intensities[0] / 2)) - 2)
             first, last = (
                 f"{sigmas[k]:.3g} at {round(intensities[k] / step) * step:.6g}"
@@ -228,7 +286,12 @@ def resolve_noise(sigma: float | Sequence[float] | NoiseModel, bands: int) -> No
     """Return a model for an image with this many bands, from a model, a value or one per band."""
     noise = sigma if isinstance(sigma, NoiseModel) else NoiseModel(as_tuples(np.atleast_1d(sigma)))
     if len(noise.band_sigmas) == 1:
-        return NoiseModel(noise.band_sigmas * bands, noise.curves * bands, noise.spectra * bands)
+        return dataclasses.replace(
+            noise,
+            band_sigmas=noise.band_sigmas * bands,
+            curves=noise.curves * bands,
+            spectra=noise.spectra * bands,
+        )
     if len(noise.band_sigmas) != bands:
         raise InputError(
             f"sigma describes {len(noise.band_sigmas)} bands, but the image has {bands}. "

@@ -2,12 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
+from crfdask.errors import InputError
+from crfdask.options import NUMBER, check_choice, non_negative, one_of
 from crfdask.solver import tables
 from crfdask.solver.bands import basis_needs_sample, choose_basis
-from crfdask.solver.noise import noise_for, plane_spectra
+from crfdask.solver.noise import NoiseModel, estimate_noise_model, plane_spectra, resolve_noise
+from crfdask.solver.noise.fields import with_hidden_noise
+from crfdask.solver.noise.model import SPECKLE_FORMS
 from crfdask.solver.noise.whitening import Whitening, design_whitening
+from crfdask.solver.operations.denoise import blotches
 from crfdask.solver.operations.denoise.denoiser import Denoiser
+from crfdask.solver.operations.denoise.despeckler import (
+    Despeckler,
+    as_roots,
+    noise_of_roots,
+    typical_logs,
+)
 from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
 from crfdask.solver.request import Request, Sampling
 from crfdask.solver.stage import Stage
@@ -26,20 +38,61 @@ class Denoise(Request):
     operation = "denoise"
     change_caption = "What was removed, amplified. It should look like noise."
 
+    keys: ClassVar = {"looks": NUMBER, "speckle": one_of(*SPECKLE_FORMS)}
+
+    looks: float | None = None
+    speckle: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.speckle is not None:
+            self._set("speckle", check_choice("speckle", self.speckle, SPECKLE_FORMS))
+        if self.looks is not None and not 0.5 <= non_negative("looks", self.looks) <= 1e6:
+            raise InputError(f"looks must be at least 0.5, not {self.looks!r}. One look is 1.")
+        if self.sigma is not None and (self.looks or self.speckle):
+            raise InputError("looks and speckle describe the noise, so leave out sigma and noise.")
+
     def sampling(self, kind: ImageKind) -> Sampling:
-        if self.sigma is None:
+        if self.sigma is None or (isinstance(self.sigma, NoiseModel) and self.sigma.speckle):
             return Sampling.SEARCHED
         return Sampling.FIXED if basis_needs_sample(kind) else Sampling.NONE
 
-    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Denoiser:
-        noise = noise_for(self.sigma, kind, sample)
+    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Denoiser | Despeckler:
+        if self.sigma is None:
+            noise = estimate_noise_model(sample, kind, self.speckle or "", self.looks or 0)
+        else:
+            noise = resolve_noise(self.sigma, kind.bands)
+        if not noise.speckle:
+            return self._denoiser(noise, kind, sample)
+        typical = typical_logs(sample, kind, noise)
+        roots = [Tile(as_roots(tile, kind.nodata, noise, typical)) for tile in sample]
+        of_roots = self._denoiser(noise_of_roots(noise), ImageKind(kind.bands, "float32"), roots)
+        return Despeckler(noise, replace(of_roots, keeps_points=False), typical)
+
+    def _denoiser(self, found: NoiseModel, kind: ImageKind, sample: Sequence[Tile]) -> Denoiser:
+        noise = with_hidden_noise(found)
         scale = [sigma * self.strength for sigma in noise.band_sigmas]
         basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
         whitening: tuple[Whitening, ...] = ()
+        blotch_sigmas: tuple[float, ...] = ()
         if noise.spectra and basis.rotation:
             spectra = plane_spectra(noise, basis.rotation)
             whitening = tuple(design_whitening(power, camera=noise.opponent) for power in spectra)
-        return Denoiser(denoising_schedule(self), noise, basis, whitening)
+            if noise.blotches:
+                blotch_sigmas = blotches.sigmas(found, basis, self.strength)
+        return Denoiser(
+            denoising_schedule(self),
+            found,
+            basis,
+            whitening,
+            blotch_sigmas,
+            mirrors_at_gaps=True,
+            keeps_points=True,
+        )
+
+    def own_settings(self) -> list[tuple[str, str]]:
+        said = [("Looks", self.looks), ("Speckle", self.speckle)]
+        return [(label, str(value)) for label, value in said if value]
 
 
 def denoising_schedule(request: Request) -> Schedule:

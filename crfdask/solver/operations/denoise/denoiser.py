@@ -1,22 +1,22 @@
 """Denoising: every pixel is observed, with noise."""
 
+import functools
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from crfdask.kernels.images import blend
 from crfdask.solver.bands import Basis
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.filling import extend_known
+from crfdask.solver.canvas import Region
+from crfdask.solver.filling import extend_known, mirror_known
 from crfdask.solver.loop import solve
-from crfdask.solver.noise import NoiseModel, relative_variance, varies_with_intensity
+from crfdask.solver.noise import NoiseModel, relative_variance, uneven, varies_with_intensity
+from crfdask.solver.noise.fields import with_hidden_noise
 from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
 from crfdask.solver.noise.whitening import RADIUS, Whitening, box_mean, filtered, is_white
-from crfdask.solver.observation import Target
-from crfdask.solver.operations.denoise import brightness
+from crfdask.solver.operations.denoise import blotches, brightness, points
+from crfdask.solver.operations.denoise.observation import Noisy
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
-from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile, add_change, row_blocks
 from crfdask.stored import stored
 
@@ -33,6 +33,7 @@ class Denoiser:
     """The `Restorer`, with all that was measured on the whole image.
 
     ``whitening`` has an entry for each plane of the basis, or none if the model has no spectra.
+    So has ``blotch_sigmas``, if the model has blotches.
     """
 
     any_tiling_agrees: ClassVar[bool] = True
@@ -40,10 +41,22 @@ class Denoiser:
     noise: NoiseModel
     basis: Basis
     whitening: tuple[Whitening, ...] = ()
+    blotch_sigmas: tuple[float, ...] = ()
+    mirrors_at_gaps: bool = False
+    keeps_points: bool = False
+
+    @functools.cached_property
+    def _assumed(self) -> NoiseModel:
+        return with_hidden_noise(self.noise)
 
     @property
     def _filter_reach(self) -> int:
-        return RADIUS if self.noise.spectra and not is_white(np.array(self.noise.spectra)) else 0
+        spectra = self._assumed.spectra
+        return RADIUS if spectra and not is_white(np.array(spectra)) else 0
+
+    @property
+    def _has_level(self) -> bool:
+        return varies_with_intensity(self._assumed) or bool(self.noise.level_range)
 
     @property
     def _may_drift(self) -> list[bool]:
@@ -51,7 +64,7 @@ class Denoiser:
 
         A bare sigma promises Gaussian noise. Correlated noise is an average, and so near to it.
         """
-        measured = bool(self.noise.curves)
+        measured = bool(self.noise.curves) and not self.noise.hidden
         return [measured and grain_size(power) < WHITE_GRAIN for power in band_spectra(self.noise)]
 
     @property
@@ -63,12 +76,17 @@ class Denoiser:
     def _margin(self) -> int:
         """How far round the core the solver's result is used."""
         rounding = (brightness.CELL - 1) * bool(self.noise.curves)
-        return self._filter_reach + brightness.RADIUS * any(self._may_drift) + rounding
+        kept = brightness.RADIUS + points.REACH * self.keeps_points
+        return self._filter_reach + kept * any(self._may_drift) + rounding
 
     @property
     def exact_halo(self) -> int:
         """The halo with which a tile equals the whole image bit for bit."""
-        before = max(self._filter_reach, _LEVEL_RADIUS * varies_with_intensity(self.noise))
+        before = max(
+            self._filter_reach + blotches.REACH * bool(self.blotch_sigmas),
+            _LEVEL_RADIUS * self._has_level,
+            uneven.REACH * bool(self.noise.level_range),
+        )
         return self._extension + before + self.schedule.reach + self._margin
 
     @property
@@ -80,12 +98,16 @@ class Denoiser:
     def bytes_per_pixel(self, kind: ImageKind) -> int:
         # Only integers are ever rounded in cells, which sorts a copy of one band.
         rounds = np.dtype(kind.dtype).kind != "f" and bool(self.noise.curves)
-        return (24 + 4 * varies_with_intensity(self.noise)) * kind.bands + 8 + 8 * rounds
+        return (
+            (24 + 4 * self._has_level + 4 * bool(self.blotch_sigmas)) * kind.bands + 8 + 8 * rounds
+        )
 
     def describe(self) -> list[str]:
         return [self.noise.describe()]
 
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
+        if nodata is None and self.noise.zero_is_gap:
+            nodata = 0
         core, unknown = tile.crop(*region.core), tile.unknown(nodata)
         if not self.basis.rotation or unknown[:, *region.core].all():
             return core
@@ -97,6 +119,8 @@ class Denoiser:
             if not scale:
                 continue
             step, pixels = np.where(known[band], change[band], 0), tile.pixels[band][wider.core]
+            if drifts and self.keeps_points:
+                self._keep_points(step, tile.band(band).crop(*wider.core), known[band], band)
             if drifts:
                 step = brightness.without_drift(step, pixels, scale)
             if pixels.dtype.kind != "f" and self._has_few_counts(band):
@@ -113,12 +137,17 @@ class Denoiser:
         """Return what the solver does to the core's normalised bands, and where it has a say."""
         bands = self.basis.normalise(tile.pixels, unknown)
         known = ~np.isnan(bands)
-        extend_known(bands, self._extension)
-        level = self._level(bands)
-        planes = self.basis.rotate(bands)
+        factors = self._local_factors(bands, region.origin)
+        (mirror_known if self.mirrors_at_gaps else extend_known)(bands, self._extension)
+        level = self._level(bands, factors)
+        del factors
+        planes, coarse = self.basis.rotate(bands), None
+        if self.blotch_sigmas:
+            coarse = blotches.remove_blotches(planes, self.blotch_sigmas, region.origin, threads)
+            planes += coarse
         for index, whitening in enumerate(self.whitening):
             planes[index] = filtered(planes[index], whitening.forward)
-        noisy = _Noisy(planes, level, known.any(axis=0), region, self.schedule)
+        noisy = Noisy(planes, level, known.any(axis=0), region, self.schedule)
         del bands, planes, level
         change = solve(noisy, self.schedule.stages, self.schedule.prior, threads)
         change -= noisy.data
@@ -126,63 +155,42 @@ class Denoiser:
         del noisy
         for plane, whitening in zip(change, self.whitening, strict=False):
             plane[...] = filtered(np.where(np.isnan(plane), 0, plane), whitening.backward)
+        if coarse is not None:
+            change += coarse[:, *region.core]
         return self.basis.unrotate(change), known[:, *region.core]
 
-    def _level(self, bands: np.ndarray) -> np.ndarray | None:
+    def _local_factors(self, bands: np.ndarray, origin: tuple[int, int]) -> dict[int, np.ndarray]:
+        """Return, by band, the factor by which its place changes each pixel's variance."""
+        return {
+            band: uneven.local_variance(
+                self.noise.band(band), bands[band] * np.float32(scale / sigma), offset, origin
+            )
+            for band, (sigma, offset, scale) in enumerate(
+                zip(self.noise.band_sigmas, self.basis.offset, self.basis.scale, strict=True)
+            )
+            if scale and self.noise.level_range
+        }
+
+    def _level(self, bands: np.ndarray, local: dict[int, np.ndarray]) -> np.ndarray | None:
         """Return the variance of each plane's noise at each pixel, unless it is 1 throughout."""
-        if not varies_with_intensity(self.noise):
+        if not self._has_level:
             return None
         smooth = np.array([box_mean(band, _LEVEL_RADIUS) for band in bands])
-        variance = relative_variance(self.noise, smooth, self.basis.offset, self.basis.scale)
-        for plane, curve in zip(variance, self.noise.curves, strict=True):
+        variance = relative_variance(self._assumed, smooth, self.basis.offset, self.basis.scale)
+        for plane, curve in zip(variance, self._assumed.curves, strict=False):
             factors = [factor for _, factor in curve]
             plane *= np.float32(1 + _LEVEL_MARGIN * (1 - min(factors) / (max(factors) or 1)))
+        for band, factor in local.items():
+            variance[band] *= factor
         return self.basis.rotate_variance(variance)
+
+    def _keep_points(self, step: np.ndarray, tile: Tile, known: np.ndarray, band: int) -> None:
+        offset, scale = self.basis.offset[band : band + 1], self.basis.scale[band : band + 1]
+        noisy = Basis(offset, scale, ()).normalise(tile.pixels, ~known[None])
+        noise = self.noise.band(band)
+        points.keep_points(
+            step, noisy[0], lambda light: relative_variance(noise, light[None], offset, scale)[0]
+        )
 
     def _has_few_counts(self, band: int) -> bool:
         return bool(self.noise.curves) and self.noise.by_intensity(band)[1].min() < _FEW_COUNTS
-
-
-class _Noisy:
-    """The observation model y = x + noise, on planes whose noise is white.
-
-    Its variance is ``level`` at each pixel, or else 1.
-    """
-
-    reach = 0
-
-    def __init__(
-        self,
-        planes: np.ndarray,
-        level: np.ndarray | None,
-        known: np.ndarray,
-        region: Region,
-        schedule: Schedule,
-    ) -> None:
-        self.canvas = Canvas(planes.shape, region, schedule.stages)
-        self.data = self.canvas.pad(planes)
-        self.wanted = None if known.all() else known
-        self._blended: np.ndarray | None = None
-        self._level = None
-        if level is not None:
-            # With room at the end, so that a view can start at any patch's centre.
-            spare = schedule.largest_patch * self.canvas.pitch
-            self._level = np.ones(self.data.size + spare, np.float32)
-            self.canvas.inside(self._level[:-spare].reshape(self.data.shape))[...] = level
-
-    def start(self) -> np.ndarray:
-        return self.data.copy()
-
-    def target(self, estimate: np.ndarray, stage: Stage, index: int) -> Target:
-        level = None
-        if self._level is not None:
-            centre = stage.patch // 2 * (self.canvas.pitch + 1)
-            level = self._level[centre : centre + estimate.size].reshape(estimate.shape)
-        if index == 0:
-            return Target(estimate, stage.variance, level)
-        if stage.blend == 0:
-            return Target(self.data, stage.variance, level)
-        if self._blended is None:
-            self._blended = np.empty_like(estimate)
-        blend(self._blended.ravel(), self.data.ravel(), estimate.ravel(), np.float32(stage.blend))
-        return Target(self._blended, stage.variance, level)

@@ -1,0 +1,41 @@
+"""Tell whether bands are separate stains, between which nothing may leak."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from crfdask.solver.noise import NoiseModel
+from crfdask.solver.tile import ImageKind, Tile
+
+_CELL = 4
+_LEAST_CELLS = 200
+_DARK = 0.12  # How far up its range a dark field's median lies.
+_ALIKE = 0.75
+
+
+def look_like_stains(sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel) -> bool:
+    """Tell whether two of three signs show: a dark field, photon noise, and bands that differ."""
+    if noise.opponent or noise.speckle:
+        return False
+    means, details = [np.empty((kind.bands, 0))], [np.empty((kind.bands, 0))]
+    for tile in sample:
+        rows, columns = (size // _CELL for size in tile.pixels.shape[1:])
+        part = tile.crop(slice(rows * _CELL), slice(columns * _CELL))
+        values = np.where(part.unknown(kind.nodata), np.nan, part.pixels)
+        values[np.abs(values) > 1e30] = np.nan
+        cells = sum(values[:, y::_CELL, x::_CELL].astype(float) for y, x in np.ndindex(4, 4))
+        means.append(np.reshape(cells, (kind.bands, -1)))
+        details += [np.diff(cells, axis=axis).reshape(kind.bands, -1) for axis in (1, 2)]
+    mean, detail = (np.hstack(parts) for parts in (means, details))
+    mean, detail = (part[:, np.isfinite(part).all(axis=0)] for part in (mean, detail))
+    if detail.shape[1] < _LEAST_CELLS or (varies := np.ptp(detail, axis=1) > 0).sum() < 2:
+        return False
+    low, middle, high = np.quantile(mean[varies], [0.02, 0.5, 0.998], axis=1)
+    is_dark = np.median((middle - low) / np.maximum(high - low, 1e-300)) < _DARK
+    # Judged at edges, since noise alone would make any two bands differ.
+    detail = detail[varies] / np.abs(detail[varies]).mean(axis=1, keepdims=True)
+    edges = np.abs(detail).max(axis=0)
+    differ = np.abs(np.corrcoef(detail[:, edges >= np.quantile(edges, 0.9)])).min() < _ALIKE
+    levels = [noise.by_intensity(band)[1] for band in range(kind.bands)]
+    has_photons = any(level[-1] > 1.5 * level[0] for level in levels)
+    return int(is_dark) + int(differ) + int(has_photons) >= 2
