@@ -22,6 +22,7 @@ PARTS = (
     "denoising",
     "inpainting",
     "deblurring",
+    "finding",
     "seams",
     "real_noise",
     "noise_kinds",
@@ -29,7 +30,7 @@ PARTS = (
     "kernels",
     "scale",
 )
-_BESIDE_PEERS = PARTS[:3]
+_BESIDE_PEERS = PARTS[:4]
 
 
 def _hardware() -> str:

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+from PIL import Image, ImageDraw
+from scipy import ndimage, signal
 
 from benchmarks.protocol import classic
 
@@ -73,3 +74,80 @@ def uneven_levels(shape: tuple[int, int]) -> dict[str, np.ndarray]:
     rows, columns = (np.linspace(-1, 1, size) for size in shape)
     steps = np.array([[6, 14], [24, 10]])[(rows > 0.1)[:, None] * 1, (columns > -0.1) * 1]
     return {"vignette": 6 + 9 * (rows[:, None] ** 2 + columns**2), "mosaic": steps.astype(float)}
+
+
+STRIPES = ("none", "faint", "offset", "gain", "banding", "drift")
+
+
+def striped(clean: np.ndarray, case: str, seed: int) -> np.ndarray:
+    """Return a picture with white noise of sigma 5, and with one of `STRIPES`.
+
+    ``faint`` and ``offset`` are column offsets of 2 and 10; ``gain`` has gains of 0.05 and offsets
+    of 5; ``banding`` is 16 detectors that take turns by row; ``drift`` changes over 64 rows.
+    """
+    height, width = clean.shape
+    random = np.random.default_rng([seed, 1 + STRIPES.index(case)])
+
+    def spread(count: int, sigma: float) -> np.ndarray:
+        values = random.normal(size=count)
+        return sigma * (values - values.mean()) / values.std()
+
+    if case == "gain":
+        clean = clean * (1 + spread(width, 0.05)) + spread(width, 5)
+    elif case == "banding":
+        turn = np.arange(height)[:, None] % 16
+        clean = clean * (1 + spread(16, 0.03)[turn]) + spread(16, 6)[turn]
+    elif case == "drift":
+        bell = np.exp(-0.5 * np.linspace(-4, 4, 513) ** 2)[:, None]
+        white = random.normal(size=(width, height + 512)).T
+        slow = signal.fftconvolve(white, bell / np.linalg.norm(bell), "valid")
+        clean = clean + spread(width, 7) + 7 * (slow - slow.mean(axis=1, keepdims=True))
+    elif case != "none":
+        clean = clean + spread(width, {"faint": 2, "offset": 10}[case])
+    return clean + np.random.default_rng([seed, 0]).normal(0, 5, (height, width))
+
+
+def spotted(clean: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a noisy picture with 0.3 % of hot pixels and 0.1 % of dead ones, and their mask."""
+    random, image = np.random.default_rng([seed, 200]), striped(clean, "none", seed)
+    lot = random.random(clean.shape)
+    image[lot < 0.003] += random.uniform(40, 200, np.sum(lot < 0.003))
+    image[lot > 0.999] = 0
+    return image, (lot < 0.003) | (lot > 0.999)
+
+
+def dusty(shape: tuple[int, int], seed: int) -> np.ndarray:
+    """Return how much of each pixel is covered by specks, hairs and scratches."""
+    random, cover = np.random.default_rng([seed, 600]), np.zeros(shape)
+
+    def draw(path: np.ndarray, width: float, opacity: float) -> None:
+        fine = Image.new("L", (4 * shape[1], 4 * shape[0]))
+        for ends in zip(4 * path[:-1, ::-1], 4 * path[1:, ::-1], strict=True):
+            ImageDraw.Draw(fine).line(np.ravel(ends).tolist(), 255, round(4 * width))
+        line = ndimage.gaussian_filter(np.asarray(fine.reduce(4)) / 255, blur)
+        np.maximum(cover, opacity * line * uneven, out=cover)
+
+    def walk(steps: int, turn: float) -> np.ndarray:
+        angles = random.uniform(0, 7) + np.cumsum(random.normal(0, turn, steps))
+        return random.uniform(0, shape) + np.cumsum(np.c_[np.sin(angles), np.cos(angles)], axis=0)
+
+    area, blur = shape[0] * shape[1], random.uniform(0.2, 0.6)
+    uneven = (1 + ndimage.gaussian_filter(random.normal(size=shape), 1.5)).clip(0, 1.1) / 1.1
+    for _ in range(area // 4000):
+        size = random.exponential(1.2) + 1.2
+        draw(walk(random.integers(3, 4 + 2 * size), 0.6), size, min(random.uniform(0.3, 1.5), 1))
+    for _ in range(area // 40_000):
+        draw(walk(random.integers(15, 90), 0.12), random.uniform(0.8, 2), random.uniform(0.4, 1))
+    for _ in range(area // 25_000):
+        run = np.array([[0], [random.integers(25, 250)]]) * [1, random.normal(0, 0.012)]
+        start = random.uniform(0, shape) - [60, 0]
+        draw(start + run, random.uniform(0.6, 2.2), random.uniform(0.08, 0.5))
+    return cover
+
+
+def scanned(clean: np.ndarray, amount: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a dusty slide, and its infrared: with a ghost of the red, noise, and a shift."""
+    clear = 1 - amount * dusty(clean.shape[:2], seed)
+    infrared = 200 * ndimage.gaussian_filter(clear * ((clean[..., 0] + 10.0) / 265) ** 0.12, 0.6)
+    noise = np.random.default_rng([seed, 700]).normal(0, 1, clear.shape)
+    return clean * clear[..., None], ndimage.shift(infrared, (2, -1), mode="nearest") + noise

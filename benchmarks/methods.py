@@ -100,6 +100,14 @@ def gdal_fill(image, missing):
     return fillnodata(image.astype(np.float32), (~missing).astype(np.uint8))
 
 
+def algotom(image, name, size):
+    from algotom.prep import removal
+
+    method = getattr(removal, f"remove_stripe_based_{name}")
+    options = {"normalization": {"sigma": size}, "wavelet_fft": {"level": size, "size": 1}}
+    return method(image.astype(np.float32), **options.get(name, {"size": size}))
+
+
 def main() -> None:
     """Answer each request with the CPU seconds that it took."""
     for line in sys.stdin:

@@ -1,4 +1,4 @@
-"""Denoise, inpaint and deblur images too large for memory."""
+"""Restore images too large for memory."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ from crfdask._version import __version__
 from crfdask.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from crfdask.api import deblur, denoise, estimate_noise, inpaint
+    from crfdask.api import deblur, denoise, diagnose, estimate_noise, inpaint, restore
     from crfdask.formats import open_image
     from crfdask.jobs import run
+    from crfdask.solver.diagnosis import Diagnosis
     from crfdask.solver.noise import NoiseModel
     from crfdask.solver.stage import Stage
 
 __all__ = [
+    "Diagnosis",
     "InputError",
     "NoiseModel",
     "RunError",
@@ -23,14 +25,17 @@ __all__ = [
     "__version__",
     "deblur",
     "denoise",
+    "diagnose",
     "estimate_noise",
     "inpaint",
     "open_image",
+    "restore",
     "run",
 ]
 
 # Imported on first use, so that `crfdask --help` does not wait for Dask and Numba.
 _HOMES = {
+    "Diagnosis": "solver.diagnosis",
     "NoiseModel": "solver.noise",
     "Stage": "solver.stage",
     "open_image": "formats",

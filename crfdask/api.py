@@ -8,19 +8,119 @@ import numpy as np
 
 from crfdask.arrays import UserArray
 from crfdask.options import whole_number
+from crfdask.solver.diagnosis import Diagnosis
 from crfdask.solver.noise import NoiseModel, estimate_noise_model
-from crfdask.solver.operations import Deblur, Denoise, Inpaint
+from crfdask.solver.operations import Deblur, Denoise, Inpaint, Restore
 from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.operations.inpaint import DEFAULT_MAX_GAP
 from crfdask.solver.request import Request
 from crfdask.solver.stage import Stage
 from crfdask.tiling.arrays import array_reader, restore_lazily, restore_now
-from crfdask.tiling.sampling import draw_sample
+from crfdask.tiling.sampling import draw_sample, survey
 
 Image = TypeVar("Image")
 """A NumPy, Dask or xarray array."""
 Sigma = float | Sequence[float] | NoiseModel | None
 Preset = str | Sequence[Stage]
+
+
+def restore(
+    image: Image,
+    *,
+    fix: str | Sequence[str] | None = None,
+    channel_axis: int | str | None = None,
+    preset: Preset = "balanced",
+    strength: float = 1.0,
+    sigma: Sigma = None,
+    dust: str = "auto",
+    sensitivity: float = 1.0,
+    infrared: np.typing.ArrayLike | None = None,
+    prior: str | None = None,
+    independent_channels: bool = False,
+    joint_channels: bool = False,
+    looks: float | None = None,
+    speckle: str | None = None,
+    tile: int | None = None,
+    halo: int | str | None = None,
+    workers: int | None = None,
+) -> Image:
+    """Find stripes, spots and noise, and mend what is found. `diagnose` tells what that is.
+
+    Parameters
+    ----------
+    image : array
+        As for `denoise`.
+    fix : sequence of {"stripes", "spots", "dust", "noise"}, optional
+        What to look for. The default is all but dust, and dust too if there is ``infrared``.
+        Without "noise" the grain stays.
+    dust : {"auto", "bright", "dark", "both"}
+        How dust shows in the picture: bright from negatives, dark on slides and prints.
+    sensitivity : float
+        Above 1 finds fainter dust, and takes more of the picture for dust.
+    infrared : array, optional
+        A film scanner's infrared channel, with the image's shape less its channel axis.
+    channel_axis, preset, strength, sigma, prior, independent_channels, joint_channels
+        As for `denoise`.
+    looks, speckle, tile, halo, workers
+        As for `denoise`.
+
+    Returns
+    -------
+    array
+        Of the input's type, shape and dtype. A Dask array stays lazy, but a sample and some
+        strips of it are read at once.
+
+    Examples
+    --------
+    >>> random = np.random.default_rng(0)
+    >>> striped = random.normal(100, 3, (128, 128)) + random.normal(0, 8, 128)
+    >>> print(crfdask.restore(striped).std() < 2)
+    True
+    """
+    request = Restore(
+        fix=fix,
+        dust=dust,
+        sensitivity=sensitivity,
+        sigma=sigma,
+        preset=preset,
+        prior=prior,
+        halo=halo,
+        strength=strength,
+        independent_channels=independent_channels,
+        joint_channels=joint_channels,
+        looks=looks,
+        speckle=speckle,
+    )
+    return _restore(request, UserArray(image, channel_axis, infrared), tile, workers)
+
+
+def diagnose(
+    image: object,
+    *,
+    channel_axis: int | str | None = None,
+    fix: str | Sequence[str] | None = None,
+    infrared: np.typing.ArrayLike | None = None,
+) -> Diagnosis:
+    """Tell what `restore` would find, and change nothing.
+
+    Parameters
+    ----------
+    image, channel_axis, fix, infrared
+        As for `restore`.
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> random = np.random.default_rng(0)
+    >>> crfdask.diagnose(random.normal(100, 3, (128, 128)) + random.normal(0, 8, 128)).found
+    ('stripes', 'noise')
+    """
+    array = UserArray(image, channel_axis, infrared)
+    read = array_reader(array.layers)
+    return Diagnosis(survey([Restore(fix=fix)], array.kind, array.pixels.shape, read))
 
 
 def denoise(
@@ -248,14 +348,14 @@ def estimate_noise(image: object, *, channel_axis: int | str | None = None) -> N
     5
     """
     array = UserArray(image, channel_axis)
-    read = array_reader(array.pixels, array.flags)
+    read = array_reader(array.layers)
     return estimate_noise_model(draw_sample(array.pixels.shape, array.kind, read), array.kind)
 
 
 def _restore(request: Request, array: UserArray, tile: int | None, workers: int | None) -> Any:
     tile = None if tile is None else whole_number("tile", tile, 1)
     workers = None if workers is None else whole_number("workers", workers, 1)
-    arguments = (request, array.kind, array.pixels, array.flags, tile)
+    arguments = (request, array.kind, array.layers, tile)
     if isinstance(array.pixels, np.ndarray):
         return array.like_input(restore_now(*arguments, workers))
     return array.like_input(restore_lazily(*arguments))

@@ -9,7 +9,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.solver.tile import MISSING, NODATA, ImageKind
-from crfdask.tiling.arrays import Pixels
+from crfdask.tiling.arrays import Layers, Pixels
 
 
 @runtime_checkable
@@ -21,7 +21,7 @@ class _Chunked(Protocol):
 class UserArray:
     """A user's image in the solver's layout, and the way back to the user's."""
 
-    def __init__(self, image: Any, channel_axis: int | str | None) -> None:
+    def __init__(self, image: Any, channel_axis: int | str | None, infrared: Any = None) -> None:
         self._image = image
         self._labelled = _is_data_array(image)
         array = _as_array(image.data if self._labelled else image)
@@ -34,7 +34,28 @@ class UserArray:
             array = array.data
         self.pixels = self._arrange(array.astype(array.dtype.newbyteorder("="), copy=False))
         bands = self.pixels.shape[-3]
-        self.kind = ImageKind(bands, self.pixels.dtype.name, self._nodata(), is_rgb=bands == 3)
+        self._infrared = None if infrared is None else self._checked_infrared(infrared)
+        self.kind = ImageKind(
+            bands,
+            self.pixels.dtype.name,
+            self._nodata(),
+            is_rgb=bands == 3,
+            has_infrared=infrared is not None,
+        )
+
+    @property
+    def layers(self) -> Layers:
+        """The pixels, and what goes with them."""
+        return Layers(self.pixels, self.flags, self._infrared)
+
+    def _checked_infrared(self, infrared: Any) -> Any:
+        array, shape = _as_array(infrared), self.pixels.shape[:-3] + self.pixels.shape[-2:]
+        if array.shape != shape or array.dtype.kind not in "iuf":
+            raise InputError(
+                f"infrared must be an array of numbers of shape {shape}, not {array.shape}."
+            )
+        array = array[..., None, :, :]
+        return np.asarray(array) if isinstance(self.pixels, np.ndarray) else array
 
     def _nodata(self) -> float | None:
         value = self._image.attrs.get("_FillValue") if self._labelled else None

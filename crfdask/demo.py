@@ -1,4 +1,4 @@
-"""Spoil a real photograph in three ways, and restore each on a local cluster."""
+"""Spoil a real photograph in four ways, and restore each on a local cluster."""
 
 import hashlib
 import io
@@ -45,7 +45,8 @@ class _Case(NamedTuple):
 
 
 _CASES = (
-    _Case("denoise", "noisy.png", "denoised.zarr", f"noise of sigma {_NOISE}", (45, 145)),
+    _Case("restore", "damaged.png", "restored.zarr", "stripes, spots and noise", (45, 145)),
+    _Case("denoise", "noisy.png", "denoised.zarr", f"noise of sigma {_NOISE}", (340, 160)),
     _Case(
         "inpaint",
         "gappy.png",
@@ -85,7 +86,7 @@ class Demo(NamedTuple):
 def run_demo(
     folder: str | os.PathLike[str] = "crfdask-demo", *, progress: Progress | None = None
 ) -> Demo:
-    """Restore a photograph in three ways. Only an earlier demo's files are ever replaced."""
+    """Restore a photograph in four ways. Only an earlier demo's files are ever replaced."""
     clean, folder, progress = _photograph(), Path(folder).expanduser(), progress or Progress()
     spoiled = _spoil(clean)
     jobs = tuple(_job(case, folder) for case in _CASES)
@@ -93,7 +94,7 @@ def run_demo(
     for name, pixels in spoiled.items():
         _save(Image.fromarray(pixels), folder / name)
     workers = min(planned_size(ClusterSpec())[0], _MOST_WORKERS)
-    progress.say(f"Restoring three spoiled copies of a photograph on {workers} local worker(s).")
+    progress.say(f"Restoring four spoiled copies of a photograph on {workers} local worker(s).")
     summary = run_pipeline(Pipeline(jobs, ClusterSpec(workers=workers)), progress=progress)
 
     scores, pairs = [], []
@@ -124,7 +125,10 @@ def _spoil(clean: np.ndarray) -> dict[str, np.ndarray]:
     missing = random.random(clean.shape[:2]) < _MISSING
     psf = np.array(checked_psf(_BLUR))
     blurred = ndimage.convolve(clean.astype(float), psf[..., None] / psf.sum())
+    damaged = random.normal(clean + random.normal(0, 12, (clean.shape[1], 1)), 8)
+    damaged[random.random(clean.shape[:2]) < 0.004] = 255
     images = (
+        damaged,
         random.normal(clean, _NOISE),
         np.where(missing[..., None], 0, clean),
         random.normal(blurred, _NOISE_ON_BLUR),

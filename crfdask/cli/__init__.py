@@ -17,6 +17,7 @@ from crfdask.errors import InputError, RunError
 
 # The module and the attribute of each command, in the order of the help.
 _COMMANDS = {
+    "restore": ("restore", "restore"),
     "denoise": ("restore", "denoise"),
     "inpaint": ("restore", "inpaint"),
     "deblur": ("restore", "deblur"),
@@ -27,6 +28,7 @@ _COMMANDS = {
     "export": ("export", "command"),
     "demo": ("demo", "command"),
 }
+_RESUMABLE = ("restore", "run")  # Modules.
 
 
 class _Signalled(KeyboardInterrupt):
@@ -51,7 +53,7 @@ class _Commands(click.Group):
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt as interrupt:
-            resumable = _COMMANDS.get(str(ctx.invoked_subcommand), ("",))[0] in ("restore", "run")
+            resumable = _COMMANDS.get(str(ctx.invoked_subcommand), ("",))[0] in _RESUMABLE
             hint = " Run the same command again to continue." if resumable else ""
             with contextlib.suppress(OSError):  # After a hang-up there is no terminal.
                 click.echo(f"Interrupted.{hint}", err=True)
@@ -64,7 +66,7 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="crfdask")
 def cli() -> None:
-    """Denoise, inpaint and deblur images too large for memory.
+    """Restore images too large for memory: find the damage and mend it, fill gaps, undo blur.
 
     An interrupted run continues when the same command is given again. The exit status is 0 for
     success, 1 for a failed run, 2 for bad input and 130 for an interrupt.

@@ -8,8 +8,8 @@ import click
 def command(folder: str) -> None:
     """Restore a sample picture on a local cluster.
 
-    It spoils a photograph with noise, gaps and blur, restores each into a Zarr store in FOLDER
-    (crfdask-demo by default), prints the PSNR, and writes a before/after picture.
+    It spoils a photograph with stripes, noise, gaps and blur, restores each into a Zarr store in
+    FOLDER (crfdask-demo by default), prints the PSNR, and writes a before/after picture.
     """
     from crfdask.cli import terminal
     from crfdask.demo import run_demo

@@ -10,12 +10,13 @@ from crfdask.cli import options
 
 @click.command("inspect")
 @click.argument("image", metavar="IN")
+@options.finding
 @options.image_choice
 @click.option("--save-noise", metavar="FILE", help="Save the noise model, for --noise.")
 @click.option("--overwrite", is_flag=True, help="Replace the file of --save-noise if it exists.")
 @options.as_json
 def command(as_json: bool, **given: Any) -> None:
-    """Describe a file, its noise and a run's cost.
+    """Describe a file, its damage and a run's cost.
 
     It reads the headers and a bounded sample of IN, and times each preset on this machine. A file
     that cannot be restored is described too, with the reason.

@@ -108,6 +108,26 @@ solver = together(
         help="The overlap between tiles. By default it follows from the preset.",
     ),
 )
+finding = together(
+    click.option(
+        "--fix",
+        metavar="KIND[,KIND...]",
+        help="Any of stripes, spots, dust and noise. The default is all but dust, and dust too if "
+        "the file has an infrared channel.",
+    ),
+    click.option(
+        "--dust",
+        type=click.Choice(["auto", "bright", "dark", "both"], case_sensitive=False),
+        help="How dust shows: bright from negatives, dark on slides and prints. By default the "
+        "infrared or the picture decides.",
+    ),
+    click.option(
+        "--sensitivity",
+        type=float,
+        metavar="X",
+        help="Above 1 finds fainter dust, and below 1 spares more highlights.",
+    ),
+)
 speckle = together(
     click.option(
         "--looks", type=float, metavar="N", help="The noise is radar speckle of this many looks."

@@ -1,4 +1,4 @@
-"""``denoise``, ``inpaint`` and ``deblur``."""
+"""``restore``, ``denoise``, ``inpaint`` and ``deblur``."""
 
 from typing import Any
 
@@ -37,6 +37,20 @@ _common = options.together(
     options.as_json,
     click.option("--report", metavar="FILE.html", help="Also write a page about the result."),
 )
+
+
+@click.command()
+@options.finding
+@options.speckle
+@_common
+def restore(**given: Any) -> None:
+    """Find stripes, spots, dust and noise, and mend them.
+
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png. It says
+    what it finds, and leaves the rest alone. Replaced pixels are marked in OUT's NAME.filled.tif
+    or .png, which you can edit and pass to inpaint --mask.
+    """
+    _restore("restore", **given)
 
 
 @click.command()

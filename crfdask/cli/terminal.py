@@ -113,11 +113,13 @@ def summary_lines(summary: Json) -> Iterator[str]:
     if summary["status"] == "already finished":
         yield f"{summary['output']} is already finished. Pass --overwrite to make it again."
         return
-    if summary["pixels_filled"] or summary["pixels_left"]:
+    if summary["pixels_left"]:
         yield (
             f"Filled {summary['pixels_filled']:,} pixels, and left {summary['pixels_left']:,} "
             "missing (outside the scene, or in holes wider than --max-gap)."
         )
+    elif summary["pixels_filled"]:
+        yield f"Filled {summary['pixels_filled']:,} pixels."
     if summary["pixels_filled"] and not is_store_name(summary["output"]):
         yield f"{filled_name(summary['output'])} marks the filled pixels."
     yield f"Wrote {summary['output']} in {duration(summary['seconds'])}: {tile_counts(summary)}."

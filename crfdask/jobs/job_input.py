@@ -76,6 +76,7 @@ class JobInput:
             source.is_rgb,
             metadata.bits,
             source.has_stains,
+            metadata.extra_band == "infrared",
         )
 
     @property
@@ -107,7 +108,12 @@ class JobInput:
         """Return a window, both as the file has it and as the solver takes it."""
         window = retried(self.source.read, *rectangle)
         missing = None if self.mask is None else retried(self.mask.read, rectangle)
-        return window, Tile.from_masks(window.pixels, nodata=window.masked, missing=missing)
+        tile = Tile.from_masks(window.pixels, nodata=window.masked, missing=missing)
+        if self.source.metadata.extra_band == "infrared" and window.extra is not None:
+            tile = dataclasses.replace(
+                tile, infrared=window.extra.reshape(1, *window.extra.shape[-2:])
+            )
+        return window, tile
 
     def sample(self) -> list[Tile]:
         """Return a bounded sample of the image, as the noise estimate takes it."""

@@ -200,7 +200,8 @@ class Run:
             )
 
     def _warn_of_unfilled(self, writer: tasks.Writer, pixels: dict[str, int]) -> None:
-        if writer.recipe.fills and not any(pixels.values()):
+        was_told = self._job.mask or any(step.gap_marker is not None for step in self._job.steps)
+        if was_told and not any(pixels.values()):
             self._warn("No pixel was missing. Check --missing or --mask.")
         if pixels["pixels_left"] and writer.recipe.image.nodata is None and self._job.mask:
             self._warn(

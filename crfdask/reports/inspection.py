@@ -1,4 +1,4 @@
-"""What a file holds, how noisy it is, and what a run on it would take."""
+"""What a file holds, what is wrong with it, and what a run on it would take."""
 
 import json
 import os
@@ -15,11 +15,14 @@ from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.plan import plan_image
 from crfdask.jobs.progress import duration
 from crfdask.jobs.retries import unreachable_is_bad_input
+from crfdask.jobs.spec.job import make_step
 from crfdask.reports import wording
 from crfdask.reports.crops import Sampler
 from crfdask.reports.files import check_file, write_file
+from crfdask.reports.findings import finding_rows
+from crfdask.solver.diagnosis import Diagnosis
 from crfdask.solver.noise import NoiseModel, estimate_noise_model
-from crfdask.solver.operations import Denoise
+from crfdask.solver.operations import Denoise, Restore
 from crfdask.solver.recipe import prepare
 from crfdask.solver.request import PRESETS
 from crfdask.solver.tile import Tile
@@ -40,6 +43,9 @@ _LABEL_WIDTH = 17
 def inspect_image(
     image: str | os.PathLike[str],
     *,
+    fix: str | None = None,
+    dust: str | None = None,
+    sensitivity: float | None = None,
     series: int | str | None = None,
     axes: str | None = None,
     alpha: str | None = None,
@@ -47,6 +53,7 @@ def inspect_image(
     overwrite: bool = False,
 ) -> Json:
     """Describe an image from its headers and a bounded sample. ``docs/preview.md`` has the keys."""
+    request = make_step(Restore.operation, fix=fix, dust=dust, sensitivity=sensitivity)
     with unreachable_is_bad_input():
         source = open_source(absolute(image), series=series, axes=axes, alpha=alpha)
         facts, refusal = source.describe(), source.refusal()
@@ -61,6 +68,7 @@ def inspect_image(
             sampler = Sampler(reader)
             sample = sampler.sample
             noise = estimate_noise_model(sample, reader.kind)
+            found = Diagnosis(reader.survey([request])).to_dict()
             runs = {preset: _cost(reader, noise, sample, preset) for preset in PRESETS}
     if target is not None:
         write_file(target, f"{json.dumps(noise.to_dict())}\n".encode())
@@ -73,7 +81,9 @@ def inspect_image(
         "description": noise.describe(),
         "model": noise.to_dict(),
     }
-    return strict_json(facts | {"restorable": True, "noise": measured, "runs": runs})
+    return strict_json(
+        facts | {"restorable": True, "findings": found, "noise": measured, "runs": runs}
+    )
 
 
 def _cost(reader: JobInput, noise: NoiseModel, sample: Sequence[Tile], preset: str) -> Json:
@@ -96,6 +106,8 @@ def inspection_text(found: Json, width: int = 100) -> str:
     else:
         noise = NoiseModel.from_dict(found["noise"]["model"])
         blocks.append(_lines(wording.noise_rows(noise, found["noise"]["share_of_contrast"]), width))
+        rows = finding_rows(found["findings"]["description"])
+        blocks.append(["crfdask restore would find:", *_lines(rows, width)])
         costs = [(preset, _cost_in_words(run)) for preset, run in found["runs"].items()]
         blocks.append(["Denoising on this machine would take about:", *_lines(costs, width)])
     return "\n\n".join("\n".join(block) for block in blocks)

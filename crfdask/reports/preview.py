@@ -5,20 +5,16 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from crfdask.formats.location import absolute, is_remote, name_of, redact
-from crfdask.grid import Rectangle
-from crfdask.jobs.cluster.calls import one_blas_thread
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.spec.job import make_step
-from crfdask.reports import wording
+from crfdask.reports import findings, wording
 from crfdask.reports.crops import Crop, Sampler, choose_crops, find_candidates
 from crfdask.reports.draw import overview
 from crfdask.reports.draw.page import write_page
@@ -26,18 +22,18 @@ from crfdask.reports.draw.panels import crop_options, crop_panel, rendering_note
 from crfdask.reports.draw.plots import noise_plots
 from crfdask.reports.draw.rendering import Rendering, as_floats
 from crfdask.reports.files import check_html
-from crfdask.solver.canvas import Region
 from crfdask.solver.noise import NoiseModel, noise_for
-from crfdask.solver.operations import Denoise
+from crfdask.solver.operations import Denoise, Restore
 from crfdask.solver.recipe import Recipe, prepare
+from crfdask.solver.repair import Finder
 from crfdask.solver.request import Request
 from crfdask.solver.tile import Tile
+from crfdask.solver.whole import WholeImage
 from crfdask.stored import Json
 from crfdask.tiling.sampling import survey
 
 STRENGTHS = (0.7, 1.0, 1.4)
 _OVERVIEW_VALUES = 2**26
-_THREAD_BYTES = 2**30
 
 
 class Choice(NamedTuple):
@@ -74,32 +70,48 @@ def write_preview(
     *,
     sigma: float | Sequence[float] | None = None,
     noise: str | None = None,
+    fix: str | None = None,
+    dust: str | None = None,
+    sensitivity: float | None = None,
     series: int | str | None = None,
     axes: str | None = None,
     alpha: str | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Path:
-    """Denoise a few crops with several presets and strengths, as ``crfdask preview`` asks."""
+    """Restore a few crops with several presets and strengths, as ``crfdask preview`` asks."""
     image, progress = os.fspath(image), progress or Progress()
     target = check_html(page, overwrite=overwrite, keep=[image, noise])
     request = make_step(Denoise.operation, sigma=sigma, noise=noise)
-    reader = JobInput.open(absolute(image), [request], series=series, axes=axes, alpha=alpha)
+    finding: Json = {"fix": fix, "dust": dust, "sensitivity": sensitivity}
+    whole_job = make_step(Restore.operation, sigma=sigma, noise=noise, **finding)
+    reader = JobInput.open(absolute(image), [whole_job], series=series, axes=axes, alpha=alpha)
     source, nodata = reader.source, reader.kind.nodata
     if reader.needs_staging:
         progress.say("This file cannot be read in small windows, so sampling it takes longer.")
     sampler = Sampler(reader)
     effort = next(effort for effort in _EFFORTS if reader.kind.bands <= effort.most_bands)
     choices = [Choice(preset, strength) for preset in effort.presets for strength in STRENGTHS]
-    model, recipes = _prepare(request, choices, reader, sampler)
+    finders = [part for part in whole_job.parts(reader.kind) if isinstance(part, Finder)]
+    whole = WholeImage(source.shape, reader.read_salvaging)
+    repairs = prepare(finders, reader.kind, sampler.sample, whole)
+    model, recipes = _prepare(request, choices, reader, sampler, repairs)
+    if len(finders) == len(whole_job.parts(reader.kind)):
+        choices = [Choice("balanced", 1.0)]
+        recipes = {choices[0]: repairs}
+    for line in repairs.describe():
+        progress.say(line)
     for note in sampler.notes:
         progress.warn(note)
     progress.say(f"Noise: {model.describe()}.")
 
     rendering = Rendering.fit(source, sampler.sample, nodata)
     candidates = find_candidates(sampler.windows, rendering, nodata, effort.side)
-    crops = choose_crops(candidates, effort.crops)
-    options = _options(sigma, noise, series=series, axes=axes, alpha=alpha)
+    damaged = findings.most_damaged(repairs, sampler.windows, effort.side)
+    crops = [*damaged, *choose_crops(candidates, effort.crops)]
+    # With nothing but noise, both commands give the same.
+    command = Restore.operation if repairs.steps or fix else Denoise.operation
+    options = _options(sigma, noise, **finding, series=series, axes=axes, alpha=alpha)
     share = wording.share_of_contrast(model, sampler.sample, nodata)
     facts = source.describe()
     write_page(
@@ -108,12 +120,15 @@ def write_preview(
         name=name_of(source.path),
         subtitle=wording.headline(facts),
         crop_options=crop_options(crops),
-        preset_options=[(preset, preset) for preset in effort.presets],
-        strength_options=[(f"{strength:g}",) * 2 for strength in STRENGTHS],
+        preset_options=[(preset, preset) for preset in dict.fromkeys(c.preset for c in choices)],
+        strength_options=[(f"{s:g}",) * 2 for s in dict.fromkeys(c.strength for c in choices)],
+        findings=findings.findings_panel(repairs, source),
         preset="balanced",
         strength="1",
         crops=_panels(reader, recipes, crops, rendering, progress),
-        commands=[(choice.condition, command_line(image, choice, options)) for choice in choices],
+        commands=[
+            (choice.condition, command_line(image, choice, options, command)) for choice in choices
+        ],
         notes=_notes(image, rendering, effort, source.notes() + sampler.notes),
         noise_rows=wording.noise_rows(model, share),
         noise=noise_plots([model], source, rendering, sampler.sample, nodata),
@@ -124,18 +139,20 @@ def write_preview(
 
 
 def _prepare(
-    request: Request, choices: Sequence[Choice], reader: JobInput, sampler: Sampler
+    request: Request, choices: Sequence[Choice], reader: JobInput, sampler: Sampler, repairs: Recipe
 ) -> tuple[NoiseModel, dict[Choice, Recipe]]:
     """Return the noise, and for each choice the very recipe that a run would use."""
     kind, is_estimated = reader.kind, request.sigma is None
-    model = noise_for(request.sigma, kind, sampler.sample)
+    sample = repairs.as_later_steps_see(sampler.sample)
+    model = noise_for(request.sigma, kind, sample)
     recipes = {}
     for choice in choices:
         steps = [dataclasses.replace(request, sigma=model, **choice._asdict())]
-        if is_estimated:
-            recipes[choice] = prepare(steps, kind, sampler.sample)
+        if is_estimated or repairs.steps:
+            last = prepare(steps, kind, sample)
         else:
-            recipes[choice] = survey(steps, kind, reader.source.shape, sampler.read)
+            last = survey(steps, kind, reader.source.shape, sampler.read)
+        recipes[choice] = Recipe(kind, repairs.steps + last.steps)
     return model, recipes
 
 
@@ -152,33 +169,19 @@ def _panels(
     befores, results = [], []
     with progress.bar("Restoring crops", 0, len(crops) * len(recipes)) as advance:
         for crop in crops:
-            before, afters = restore_crop(reader, list(recipes.values()), crop.rectangle)
+            before, afters = findings.restore_crop(reader, list(recipes.values()), crop.rectangle)
             befores.append(shown(before))
             results.append({c.condition: shown(a) for c, a in zip(recipes, afters, strict=True)})
             advance(len(recipes))
     usual = Choice("balanced", 1.0).condition
     limit = rendering.residual_limit([b - r[usual] for b, r in zip(befores, results, strict=True)])
-    return [
-        crop_panel(*panel, rendering, limit) for panel in zip(crops, befores, results, strict=True)
+    marks = [
+        findings.replaced(reader, recipes[Choice("balanced", 1.0)], c.rectangle) for c in crops
     ]
-
-
-def restore_crop(
-    reader: JobInput, recipes: Sequence[Recipe], place: Rectangle
-) -> tuple[Tile, list[Tile]]:
-    """Return a crop, and what each recipe makes of it as a tile of the whole image."""
-    widest = place.padded(max(recipe.halo for recipe in recipes), reader.source.shape)
-    (window,) = reader.read_salvaging([widest])
-
-    def restore(recipe: Recipe) -> Tile:
-        own = place.padded(recipe.halo, reader.source.shape)
-        region = Region((own.rows.start, own.columns.start), place.within(own))
-        return recipe.restore(window.crop(*own.within(widest)), region)
-
-    each = window.pixels[0].size * max(recipe.bytes_per_pixel for recipe in recipes)
-    threads = max(min(CPU_COUNT, _THREAD_BYTES // each), 1)
-    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        return window.crop(*place.within(widest)), list(pool.map(restore, recipes))
+    return [
+        crop_panel(crop, before, result, rendering, limit, replaced=mask)
+        for crop, before, result, mask in zip(crops, befores, results, marks, strict=True)
+    ]
 
 
 def _options(
@@ -193,16 +196,18 @@ def _number(value: object) -> str:
     return str(value).removesuffix(".0")
 
 
-def command_line(image: str, choice: Choice, options: Sequence[str] = ()) -> str:
+def command_line(
+    image: str, choice: Choice, options: Sequence[str] = (), command: str = Denoise.operation
+) -> str:
     """Return the command that gives a choice on the whole image, from the same folder."""
     stem = re.sub(r"(?i)(\.ome)?(\.zarr\.zip|\.\w+)$", "", name_of(absolute(image)))
-    places = [redact(image) if is_remote(image) else image, f"{stem or 'image'}-denoised.zarr"]
+    places = [redact(image) if is_remote(image) else image, f"{stem or 'image'}-{command}d.zarr"]
     # Otherwise the name would pass for an option.
     arguments = ["./" + place if place.startswith("-") else place for place in places]
     arguments += ["--preset", choice.preset]
     if choice.strength != 1:
         arguments += ["--strength", f"{choice.strength:g}"]
-    return wording.shell_line(["crfdask", "denoise", *arguments, *options])
+    return wording.shell_line(["crfdask", command, *arguments, *options])
 
 
 def _notes(image: str, rendering: Rendering, effort: _Effort, reading: list[str]) -> list[str]:

@@ -14,7 +14,7 @@ from crfdask.formats.location import name_of, redact
 from crfdask.grid import Rectangle
 from crfdask.jobs.output.record import digest
 from crfdask.jobs.progress import duration
-from crfdask.reports import wording
+from crfdask.reports import findings, wording
 from crfdask.reports.crops import Crop, Sampler, choose_crops, find_candidates, is_apart, parts
 from crfdask.reports.draw.overview import overview_panel
 from crfdask.reports.draw.page import write_page
@@ -25,6 +25,7 @@ from crfdask.reports.files import check_page, place_digest, read_report_mark
 from crfdask.reports.finished import Finished
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.recipe import Step
+from crfdask.solver.repair import Finder
 from crfdask.solver.request import Request
 from crfdask.stored import Json
 from crfdask.tiling.sampling import sample_rounds
@@ -67,7 +68,10 @@ def write_report(
     sampler = Sampler(run.before)
     rendering = Rendering.fit(source, sampler.sample, nodata)
     operations = [step.operation for step in run.steps]
-    crops = _filled_crops(run, rendering) if run.recipe.fills else []
+    requests = run.recipe.requests_of_steps(run.steps)
+    crops = findings.most_damaged(run.recipe, sampler.windows, _SIDE)
+    if any(request.fills and not isinstance(request, Finder) for request in requests):
+        crops += _filled_crops(run, rendering)
     usual = choose_crops(find_candidates(sampler.windows, rendering, nodata, _SIDE), _CROPS)
     crops = [*crops, *(crop for crop in usual if is_apart(crop.rectangle, crops))][:_CROPS]
     pairs = [run.read(crop.rectangle, rendering.bands) for crop in crops]
@@ -92,10 +96,12 @@ def write_report(
                 rendering,
                 limit,
                 run.unmasked(crop.rectangle, rendering.bands),
+                findings.replaced(run.before, run.recipe, crop.rectangle),
             )
             for crop, (before, after) in zip(crops, pairs, strict=True)
         ],
-        residual_words=" ".join(dict.fromkeys(step.change_caption for step in run.steps)),
+        residual_words=" ".join(dict.fromkeys(step.change_caption for step in requests)),
+        findings=findings.findings_panel(run.recipe, source),
         notes=[rendering_note(rendering)],
         steps=[
             {
@@ -103,7 +109,8 @@ def write_report(
                 "rows": _step_rows(request, step, sampler, nodata),
                 "noise": noise_plots(_models(step), source, rendering, sampler.sample, nodata),
             }
-            for request, step in zip(run.steps, run.recipe.steps, strict=True)
+            for request, step in zip(requests, run.recipe.steps, strict=True)
+            if not isinstance(request, Finder)
         ],
         image_rows=wording.image_rows(run.facts),
     )

@@ -1,7 +1,8 @@
 """A chain of operations, settled once for a whole image and then applied to each tile."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,10 +11,12 @@ import numpy as np
 from crfdask.solver.canvas import Region
 from crfdask.solver.noise import resolve_noise
 from crfdask.solver.operations import OPERATIONS
+from crfdask.solver.repair import Repair
 from crfdask.solver.request import Request, Restorer
 from crfdask.solver.saturation import keep_range
 from crfdask.solver.stains import look_like_stains
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
+from crfdask.solver.whole import WholeImage
 from crfdask.stored import FORMAT_VERSION, Json, check_version, from_json, stored, to_json
 
 # An image thinner than this is mirrored out to it, so that it holds enough patches.
@@ -62,6 +65,8 @@ class Recipe:
 
     image: ImageKind
     steps: tuple[Step, ...]
+    absent: tuple[str, ...] = ()
+    """The kinds of damage that were looked for and not found."""
 
     @property
     def halo(self) -> int:
@@ -95,16 +100,39 @@ class Recipe:
         pairs = [(step.halo, restorer) for step in self.steps for restorer in step.restorers]
         return all(one.any_tiling_agrees and halo >= one.exact_halo for halo, one in pairs)
 
-    def describe(self) -> list[str]:
-        """Say in words what was measured: the noise, and the share of missing pixels."""
-        lines = []
+    def describe(self, named: Callable[[str], str] = str) -> list[str]:
+        """Say in words what was measured, under the name of each step."""
+        lines = [f"{name}: none found" for name in self.absent]
         for step in self.steps:
+            name = named(step.name)
             if step.found_stains:
-                lines.append(f"{step.name}: the channels are separate stains, and are kept apart")
+                lines.append(f"{name}: the channels are separate stains, and are kept apart")
             for band, restorer in enumerate(step.restorers, 1):
-                label = step.name if len(step.restorers) == 1 else f"{step.name}, band {band}"
+                label = name if len(step.restorers) == 1 else f"{name}, band {band}"
                 lines += [f"{label}: {line}" for line in restorer.describe()]
         return lines
+
+    def requests_of_steps(self, requests: Sequence[Request]) -> list[Request]:
+        """Return, from the requests that it was prepared for, the one behind each step."""
+        parts = (part for request in requests for part in request.parts(self.image))
+        return [next(p for p in parts if p.operation == step.name) for step in self.steps]
+
+    @property
+    def repairs(self) -> Self:
+        """The first steps, for as long as they mend damage that they found by themselves."""
+        steps = itertools.takewhile(lambda step: isinstance(step.restorers[0], Repair), self.steps)
+        return dataclasses.replace(self, steps=tuple(steps))
+
+    def as_later_steps_see(self, sample: Sequence[Tile]) -> list[Tile]:
+        """Restore a sample, and hide its filled pixels, which hold no noise."""
+        seen = []
+        for tile in sample:
+            result = self.restore(tile, Region(tile.origin, Region.whole(tile.pixels.shape).core))
+            flags = result.flags
+            if flags is not None:
+                flags = np.where(flags & FILLED, MISSING, flags).astype(np.uint8)
+            seen.append(dataclasses.replace(tile, pixels=result.pixels, flags=flags))
+        return seen
 
     def to_dict(self) -> Json:
         """Return the recipe as JSON values."""
@@ -125,24 +153,44 @@ class Recipe:
         for step in self.steps:
             margin -= step.halo
             wider = region.widened(margin, tile.pixels.shape)
+            infrared = tile.crop(*wider.core).infrared
             tile = step.restore(tile, self.image, wider, threads)
+            tile = dataclasses.replace(tile, infrared=infrared)
             solved |= tile.solved
             region = region.within(wider)
         return dataclasses.replace(tile, solved=solved)
 
 
-def prepare(requests: Sequence[Request], image: ImageKind, sample: Sequence[Tile]) -> Recipe:
-    """Measure what the requests leave open on a sample of the image."""
-    steps: list[Step] = []
+def prepare(
+    requests: Sequence[Request],
+    image: ImageKind,
+    sample: Sequence[Tile],
+    whole: WholeImage | None = None,
+) -> Recipe:
+    """Measure what the requests leave open, on a sample of the image or on all that they need."""
+    requests = [part for request in requests for part in request.parts(image)]
+    steps, absent = [], []
     for index, request in enumerate(requests):
-        steps.append(_prepare_step(request, image, sample))
+        restorers, are_stains = _restorers(request, image, sample, whole)
+        if not restorers:
+            absent.append(request.operation)
+            continue
+        halo = request.halo
+        if not isinstance(halo, int):
+            halo = max(one.exact_halo if halo else one.default_halo for one in restorers)
+        steps.append(Step(request.operation, restorers, halo, True, are_stains))
         if any(later.sampling(image) for later in requests[index + 1 :]):
-            so_far = Recipe(image, (steps[-1],))
-            sample = [_measured_only(so_far.restore(tile)) for tile in sample]
-    return Recipe(image, tuple(steps))
+            sample = Recipe(image, (steps[-1],)).as_later_steps_see(sample)
+    return Recipe(image, tuple(steps), tuple(absent))
 
 
-def _prepare_step(request: Request, image: ImageKind, sample: Sequence[Tile]) -> Step:
+def _restorers(
+    request: Request, image: ImageKind, sample: Sequence[Tile], whole: WholeImage | None
+) -> tuple[tuple[Restorer, ...], bool]:
+    """Return one restorer, one for each band or none, and whether the bands are stains."""
+    if not request.mixes_bands and whole is not None:
+        found = request.find(image, sample, whole)
+        return (found,) if found else (), False
     is_open = image.bands > 1 and not (request.independent_channels or request.joint_channels)
     are_stains = is_open and bool(image.stains)
     restorers: tuple[Restorer, ...] = ()
@@ -156,10 +204,7 @@ def _prepare_step(request: Request, image: ImageKind, sample: Sequence[Tile]) ->
             _for_band(request, image, band).prepare(single, [tile.band(band) for tile in sample])
             for band in range(image.bands)
         )
-    halo = request.halo
-    if not isinstance(halo, int):
-        halo = max(one.exact_halo if halo else one.default_halo for one in restorers)
-    return Step(request.operation, restorers, halo, keeps_range=True, found_stains=are_stains)
+    return restorers, are_stains
 
 
 def _for_band(request: Request, image: ImageKind, band: int) -> Request:
@@ -168,16 +213,8 @@ def _for_band(request: Request, image: ImageKind, band: int) -> Request:
     return dataclasses.replace(request, sigma=resolve_noise(request.sigma, image.bands).band(band))
 
 
-def _measured_only(tile: Tile) -> Tile:
-    """Hide filled pixels from later estimates: they hold no noise."""
-    if tile.flags is None:
-        return tile
-    return Tile(tile.pixels, np.where(tile.flags & FILLED, MISSING, tile.flags).astype(np.uint8))
-
-
 def _mirrored_if_thin(tile: Tile) -> Tile:
     extra = [(0, 0)] + [(0, max(_LEAST_SIDE - size, 0)) for size in tile.pixels.shape[1:]]
     if not np.any(extra):
         return tile
-    flags = None if tile.flags is None else np.pad(tile.flags, extra, "symmetric")
-    return Tile(np.pad(tile.pixels, extra, "symmetric"), flags)
+    return tile.mapped(lambda planes: np.pad(planes, extra, "symmetric"))

@@ -1,6 +1,5 @@
 """What every operation provides: a request with its options, and the restorer made from it."""
 
-import abc
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,6 +25,7 @@ from crfdask.solver.noise import NoiseModel, resolve_noise
 from crfdask.solver.presets import Schedule
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.whole import WholeImage
 
 PRESETS = ("fast", "balanced", "best", "paper")
 PRIORS = ("gaussian", "gsm")
@@ -70,7 +70,7 @@ class Restorer(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request(abc.ABC):
+class Request:
     """An operation and its options, checked before any work. `crfdask.api` documents them."""
 
     operation: ClassVar[str]
@@ -78,6 +78,8 @@ class Request(abc.ABC):
     """What the difference between input and result shows."""
     fills: ClassVar[bool] = False
     """Whether it invents pixels, which the output must then record."""
+    mixes_bands: ClassVar[bool] = True
+    """Whether one band's values can reach another, unless they are restored apart."""
     keys: ClassVar[dict[str, ValueType]] = {
         "sigma": _SIGMA | NUMBERS | one_of("auto"),
         "noise": PATH,
@@ -135,9 +137,17 @@ class Request(abc.ABC):
         """Tell how much `prepare` has to see."""
         return Sampling.SEARCHED
 
-    @abc.abstractmethod
+    def parts(self, kind: ImageKind) -> tuple["Request", ...]:
+        """Return the requests that do its work, in order."""
+        return (self,)
+
     def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Restorer:
         """Settle everything that must be the same in every tile."""
+        raise NotImplementedError
+
+    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Restorer | None:
+        """Do as `prepare`, for damage that may be absent or that the sample cannot map."""
+        return self.prepare(kind, sample)
 
     def own_settings(self) -> list[tuple[str, str]]:
         """Label and describe the options that only this operation has."""

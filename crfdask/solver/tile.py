@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from crfdask.stored import stored
 # Bits of `Tile.flags`.
 NODATA = 1  # Outside the data: never signal, and left as it is.
 MISSING = 2  # Unknown, and to be filled.
-FILLED = 4  # Invented by `inpaint`.
+FILLED = 4  # Invented.
 
 
 @stored("ImageKind")
@@ -27,6 +28,7 @@ class ImageKind:
     """The depth that the file declares, if its type holds more."""
     stains: bool | None = None
     """Whether the bands are separate stains, if the file tells."""
+    has_infrared: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,17 @@ class Tile:
         uint8 bits per pixel, for one band or for each. None means no bit is set.
     solved : bool
         Whether the solver ran on it, as opposed to there being nothing to do.
+    infrared : ndarray, optional
+        A film scanner's infrared, as (1, row, column), where a step needs it.
+    origin : tuple of int
+        For a tile of a sample: the row and column of its corner in the image.
     """
 
     pixels: np.ndarray
     flags: np.ndarray | None = None
     solved: bool = False
+    infrared: np.ndarray | None = None
+    origin: tuple[int, int] = (0, 0)
 
     @classmethod
     def from_masks(
@@ -61,8 +69,27 @@ class Tile:
 
     def crop(self, rows: slice, columns: slice) -> Tile:
         """Return a view of a part."""
-        flags = None if self.flags is None else self.flags[:, rows, columns]
-        return Tile(self.pixels[:, rows, columns], flags, self.solved)
+        return self.mapped(lambda planes: planes[:, rows, columns])
+
+    def turned(self) -> Tile:
+        """Return a view with rows and columns swapped."""
+        return self.mapped(lambda planes: planes.swapaxes(1, 2))
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Tile:
+        """Return the tile with the same change of shape made to each of its arrays."""
+        flags, infrared = (None if a is None else change(a) for a in (self.flags, self.infrared))
+        return replace(self, pixels=change(self.pixels), flags=flags, infrared=infrared)
+
+    def floats(self, nodata: float | None) -> np.ndarray:
+        """Return the pixels as floats that hold them exactly, with NaN for what is not signal."""
+        values = self.pixels.astype(np.result_type(self.pixels.dtype, np.float32), order="C")
+        values[self.unknown(nodata) | (np.abs(values) > 1e15)] = np.nan
+        return values
+
+    def with_filled(self, pixels: np.ndarray, filled: np.ndarray) -> Tile:
+        """Return the tile with other pixels, of which those in a mask were invented."""
+        flags = filled * np.uint8(FILLED)
+        return Tile(pixels, flags if self.flags is None else flags | self.flags, bool(filled.any()))
 
     def band(self, index: int) -> Tile:
         """Return a view of one band."""

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import dask
 import dask.array as da
@@ -14,60 +15,74 @@ from crfdask.grid import Rectangle
 from crfdask.solver.recipe import Recipe, prepare
 from crfdask.solver.request import Request, Sampling
 from crfdask.solver.tile import MISSING, ImageKind, Tile
+from crfdask.solver.whole import ReadWindows
 from crfdask.tiling.overlap import map_tiles, merge_thin
-from crfdask.tiling.sampling import ReadWindows, sample_rounds, survey
+from crfdask.tiling.sampling import sample_rounds, survey
 
 Pixels = np.ndarray | da.Array
 _TILE_BYTES = 600 * 2**20
 
 
-def array_reader(pixels: Pixels, flags: Pixels | None = None) -> ReadWindows:
-    """Return a reader of sample windows from NumPy or Dask arrays."""
+class Layers(NamedTuple):
+    """The arrays of a `Tile`, for a whole image."""
+
+    pixels: Pixels
+    flags: Pixels | None = None
+    infrared: Pixels | None = None
+
+
+def array_reader(layers: Layers) -> ReadWindows:
+    """Return a reader of windows from NumPy or Dask arrays."""
 
     def read(rectangles: Sequence[Rectangle]) -> list[Tile]:
-        (windows,) = dask.compute(_cut(pixels, flags, rectangles))
-        return [Tile(*window) for window in windows]
+        (windows,) = dask.compute(_cut(layers, rectangles))
+        return _as_tiles(windows)
 
     return read
 
 
-def _cut(pixels: Pixels, flags: Pixels | None, rectangles: Sequence[Rectangle]) -> list[tuple]:
+def _cut(layers: Layers, rectangles: Sequence[Rectangle]) -> list[tuple]:
     indices: list[tuple] = [
         (*rectangle.plane, slice(None), rectangle.rows, rectangle.columns)
         for rectangle in rectangles
     ]
-    return [(pixels[index], None if flags is None else flags[index]) for index in indices]
+    return [tuple(None if a is None else a[index] for a in layers) for index in indices]
+
+
+def _as_tiles(windows: list[tuple]) -> list[Tile]:
+    return [Tile(pixels, flags, infrared=infrared) for pixels, flags, infrared in windows]
 
 
 def restore_lazily(
-    request: Request, image: ImageKind, pixels: da.Array, flags: Pixels | None, tile: int | None
+    request: Request, image: ImageKind, layers: Layers, tile: int | None
 ) -> da.Array:
     """Return the restored image as a Dask array."""
+    pixels = da.asarray(layers.pixels)
     if request.sampling(image) == Sampling.FIXED:
         request.check(image, pixels.shape)
         recipe = task = prepare([request], image, [])
-        windows = _cut(pixels, flags, next(sample_rounds(pixels.shape)))
+        windows = _cut(layers, next(sample_rounds(pixels.shape)))
         task = dask.delayed(_prepare_later, pure=True)(_opaque(request), _opaque(image), windows)
     else:
-        recipe = task = survey([request], image, pixels.shape, array_reader(pixels, flags))
+        recipe = task = survey([request], image, pixels.shape, array_reader(layers))
     if tile is None:
         side = _largest_tile(recipe)
         chunks = [_near_own_chunks(sizes, side) for sizes in pixels.chunks[-2:]]
     else:
         chunks = [_cut_evenly(size, tile) for size in pixels.shape[-2:]]
-    return _map(task, recipe.halo, pixels, flags, chunks, 1, _warn_of_unfilled)
+    return _map(task, recipe.halo, layers, chunks, 1, _warn_of_unfilled)
 
 
 def restore_now(
     request: Request,
     image: ImageKind,
-    pixels: np.ndarray,
-    flags: np.ndarray | None,
+    layers: Layers,
     tile: int | None,
     workers: int | None,
 ) -> np.ndarray:
     """Return the restored image, using threads. The result does not depend on their number."""
-    recipe = survey([request], image, pixels.shape, array_reader(pixels, flags))
+    pixels = layers.pixels
+    recipe = survey([request], image, pixels.shape, array_reader(layers))
     largest = _largest_tile(recipe)
     chunks = [
         _cut_evenly(size, tile) if tile else _near_own_chunks([size], largest)
@@ -76,7 +91,7 @@ def restore_now(
     workers = workers or CPU_COUNT
     tiles = math.prod(pixels.shape[:-3]) * len(chunks[0]) * len(chunks[1])
     left: list[int] = []
-    lazy = _map(recipe, recipe.halo, pixels, flags, chunks, -(-workers // tiles), left.append)
+    lazy = _map(recipe, recipe.halo, layers, chunks, -(-workers // tiles), left.append)
     out = np.empty(pixels.shape, pixels.dtype)
     scheduler = "threads" if min(workers, tiles) > 1 else "synchronous"
     da.store(lazy, out, lock=False, scheduler=scheduler, num_workers=workers)
@@ -99,28 +114,28 @@ def _opaque(value: object) -> Delayed:
 
 
 def _prepare_later(request: Request, image: ImageKind, windows: list[tuple]) -> Recipe:
-    return prepare([request], image, [Tile(*window) for window in windows])
+    return prepare([request], image, _as_tiles(windows))
 
 
 def _map(
     recipe: Recipe | Delayed,
     halo: int,
-    pixels: Pixels,
-    flags: Pixels | None,
+    layers: Layers,
     chunks: list[tuple[int, ...]],
     threads: int,
     unfilled: Callable[[int], None],
 ) -> da.Array:
-    layout = (*[1] * (pixels.ndim - 3), -1, *(merge_thin(sizes, halo) for sizes in chunks))
+    layout = (*[1] * (layers.pixels.ndim - 3), -1, *(merge_thin(sizes, halo) for sizes in chunks))
 
     def chunked(array: Pixels) -> da.Array:
         if isinstance(array, da.Array):
             return array.rechunk(layout)
         return da.from_array(array, layout, name=False)
 
-    pixels, flags = chunked(pixels), None if flags is None else chunked(flags)
+    pixels = chunked(layers.pixels)
+    flags, infrared = (None if layer is None else chunked(layer) for layer in layers[1:])
     recipe = _opaque(recipe) if isinstance(recipe, Recipe) else recipe
-    tiles = map_tiles(recipe, halo, pixels, flags, threads=threads)
+    tiles = map_tiles(recipe, halo, pixels, flags, infrared, threads=threads)
     return tiles.map_blocks(
         _pixels_of, pixels.ndim, unfilled, meta=np.empty((0,) * pixels.ndim, pixels.dtype)
     )

@@ -31,6 +31,7 @@ def map_tiles(
     halo: int,
     pixels: da.Array,
     flags: da.Array | None = None,
+    infrared: da.Array | None = None,
     *,
     origin: tuple[int, int] = (0, 0),
     core: tuple[slice, slice] | None = None,
@@ -45,9 +46,12 @@ def map_tiles(
     depth = dict.fromkeys(range(pixels.ndim), 0)
     depth[pixels.ndim - 2] = halo if len(rows) > 1 else 0
     depth[pixels.ndim - 1] = halo if len(columns) > 1 else 0
+    layers = {"pixels": pixels, "flags": flags, "infrared": infrared}
+    given = {name: layer for name, layer in layers.items() if layer is not None}
     return da.map_overlap(
         _restore_block,
-        *([pixels] if flags is None else [pixels, flags]),
+        *given.values(),
+        names=tuple(given),
         depth=depth,
         boundary="none",
         trim=False,
@@ -65,9 +69,8 @@ def map_tiles(
 
 
 def _restore_block(
-    pixels: np.ndarray,
-    flags: np.ndarray | None = None,
-    *,
+    *layers: np.ndarray,
+    names: tuple[str, ...],
     recipe: Recipe,
     halo: int,
     edges: tuple[Chunks, Chunks],
@@ -83,10 +86,8 @@ def _restore_block(
         starts.append(offset + first)
         start, stop = max(cuts[index], wanted.start), min(cuts[index + 1], wanted.stop)
         spans.append(slice(start - first, stop - first))
-    tile = Tile(
-        pixels.reshape(pixels.shape[-3:]),
-        None if flags is None else flags.reshape(flags.shape[-3:]),
-    )
+    given = {name: a.reshape(a.shape[-3:]) for name, a in zip(names, layers, strict=True)}
+    tile = Tile(given["pixels"], given.get("flags"), infrared=given.get("infrared"))
     return recipe.restore(tile, Region((starts[0], starts[1]), (spans[0], spans[1])), threads)
 
 
@@ -111,8 +112,13 @@ def restore_window(
         core.append(slice(start, stop))
     layout = (-1, *chunks)
     pixels = da.from_array(window.pixels, layout, name=False)
-    flags = None if window.flags is None else da.from_array(window.flags, layout, name=False)
-    tiles = map_tiles(recipe, recipe.halo, pixels, flags, origin=origin, core=(core[0], core[1]))
+    flags, infrared = (
+        None if layer is None else da.from_array(layer, layout, name=False)
+        for layer in (window.flags, window.infrared)
+    )
+    tiles = map_tiles(
+        recipe, recipe.halo, pixels, flags, infrared, origin=origin, core=(core[0], core[1])
+    )
     result: Tile = tiles.to_delayed(optimize_graph=False)[tuple(block)].compute(
         scheduler="synchronous"
     )

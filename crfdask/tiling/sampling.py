@@ -1,7 +1,8 @@
 """A bounded sample of an image. It depends on the image alone, never on its tiles or chunks."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from crfdask.grid import Rectangle
 from crfdask.solver.recipe import Recipe, prepare
 from crfdask.solver.request import Request, Sampling
 from crfdask.solver.tile import ImageKind, Tile, holds_value
+from crfdask.solver.whole import ReadWindows, WholeImage
 
 _SIDE = 256
 _WINDOWS = 16
@@ -17,9 +19,6 @@ _MOST_VALUES = 8 * 2**20  # With many bands, windows shrink to stay under this.
 _MOST_ROUNDS = 8
 # Steps whose multiples spread evenly over a cube: powers of the root of x⁴ = x + 1.
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
-
-
-ReadWindows = Callable[[Sequence[Rectangle]], Sequence[Tile]]
 
 
 def sample_rounds(shape: Sequence[int]) -> Iterator[list[Rectangle]]:
@@ -58,7 +57,10 @@ def draw_sample(shape: Sequence[int], image: ImageKind, read: ReadWindows) -> li
     telling: list[Tile] = []
     first: list[Tile] = []
     for rectangles in sample_rounds(shape):
-        tiles = read(rectangles)
+        tiles = [
+            dataclasses.replace(tile, origin=(place.rows.start, place.columns.start))
+            for tile, place in zip(read(rectangles), rectangles, strict=True)
+        ]
         first = first or list(tiles)
         telling += [tile for tile in tiles if _varies(tile, image)]
         if 2 * len(telling) >= len(first):
@@ -84,9 +86,9 @@ def survey(
     if needed == Sampling.FIXED:
         return prepare(requests, image, read(next(sample_rounds(shape))))
     sample = draw_sample(shape, image, read)
-    if requests[0].fills:
+    if requests[0].fills and requests[0].mixes_bands:
         sample += _something_observed(requests[0], image, shape, read, sample)
-    return prepare(requests, image, sample)
+    return prepare(requests, image, sample, WholeImage(tuple(shape), read))
 
 
 def _something_observed(

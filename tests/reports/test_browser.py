@@ -142,3 +142,16 @@ def test_the_buttons_change_the_pictures_and_the_command(visit, folder):
         *("crfdask", "denoise", str(folder / f"{HOSTILE}.tif"), f"{HOSTILE}-denoised.zarr"),
         *("--preset", "fast", "--strength", "1.4"),
     ]
+
+
+def test_the_marks_on_what_was_found_can_be_hidden(folder, visit):
+    image = noisy(120, 160, 4) + np.random.default_rng(0).normal(0, 8, 160)
+    image[10::20, 10::20] = 255
+    source = save_geotiff(folder / "spotted.tif", image[None].clip(1, 255).astype(np.uint8))
+    crfdask("preview", source, folder / "spotted.html")
+    page = visit("spotted.html")
+    marks = page.get_by_alt_text("What was found").first
+    assert marks.is_visible()
+    assert page.get_by_role("img", name="Stripe profile, by column").is_visible()
+    page.get_by_text("hidden", exact=True).click()
+    assert not marks.is_visible()

@@ -19,7 +19,7 @@ def test_the_demo_restores_in_tiles_and_can_be_repeated(tmp_path, monkeypatch):
     (folder / "notes.txt").write_text("mine")
     printed = crfdask("demo").stdout
     lines = re.findall(r"(\w+) +PSNR (\S+) dB -> (\S+) dB, 4 tiles, (\S+)", printed)
-    assert [line[0] for line in lines] == ["denoise", "inpaint", "deblur"]
+    assert [line[0] for line in lines] == ["restore", "denoise", "inpaint", "deblur"]
     for _, before, after, store in lines:
         restored = np.moveaxis(zarr.open_group(store, mode="r")["0"][:], 0, -1)
         psnr = skimage.metrics.peak_signal_noise_ratio(clean, restored)
@@ -27,7 +27,7 @@ def test_the_demo_restores_in_tiles_and_can_be_repeated(tmp_path, monkeypatch):
         assert psnr > max(30, float(before) + 8)
     assert "public domain" in printed
     with Image.open(folder / "before-after.png") as picture:
-        assert picture.width == 1000
+        assert picture.width == 1330
 
     # A smaller photograph makes the second run quick, and shows that it is made afresh.
     monkeypatch.setattr(demo, "_photograph", lambda: clean[:48, :48])

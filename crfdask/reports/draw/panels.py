@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from PIL import Image
+from scipy import ndimage
 
 from crfdask.reports.crops import Crop
-from crfdask.reports.draw.rendering import Rendering, data_url, filled_pixels
+from crfdask.reports.draw.rendering import FILLED_COLOR, Rendering, data_url, filled_pixels
 from crfdask.stored import Json
 
 _LARGEST_VIEW = 576
@@ -24,21 +26,26 @@ def crop_panel(
     rendering: Rendering,
     limit: np.ndarray,
     unmasked: np.ndarray | None = None,
+    replaced: np.ndarray | None = None,
 ) -> Json:
     """Return what a page needs to show one crop. A result's key says which buttons select it.
 
     `unmasked` is shown in place of `before`, with the damage that a mask hides from that.
+    The pixels that are `replaced` are ringed.
     """
     height, width = before.shape[1:]
     # A whole multiple keeps all pixels the same size.
     zoom = min(max(_LARGEST_VIEW // max(height, width), 1), _LARGEST_ZOOM)
     seen = before if unmasked is None else unmasked
     rendering = rendering.for_crop(before)
+    if replaced is not None:
+        before = np.where(replaced, np.nan, before)
     return {
         "label": crop.label,
         "where": f"{crop.rectangle.describe(',')}; {rendering.stretch}",
         "size": {"width": zoom * width, "height": zoom * height},
         "before": data_url(rendering.picture(seen)),
+        "marks": None if replaced is None else data_url(_rings(replaced)),
         "results": [
             {
                 "condition": condition,
@@ -49,6 +56,13 @@ def crop_panel(
             for condition, after in results.items()
         ],
     }
+
+
+def _rings(mask: np.ndarray) -> Image.Image:
+    """Return a transparent picture with a line round each marked place."""
+    inner = ndimage.binary_dilation(mask, iterations=2)
+    ring = ndimage.binary_dilation(inner) & ~inner
+    return Image.fromarray(ring[..., None] * np.array([*FILLED_COLOR, 255], np.uint8))
 
 
 def rendering_note(rendering: Rendering) -> str:

@@ -1,4 +1,4 @@
-"""The geometry of the noise plots. The template draws them as SVG."""
+"""The geometry of the plots of noise and stripes. The template draws them as SVG."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 from crfdask.formats import Source
 from crfdask.reports.draw.rendering import Rendering, band_label, value_range
 from crfdask.solver.noise import NoiseModel
+from crfdask.solver.repair import LineProfile
 from crfdask.solver.tile import Tile
 from crfdask.stored import Json
 
@@ -48,12 +49,8 @@ def noise_plots(
         by_intensity.append((intensities, sigmas))
         frequencies, amplitudes = model.by_frequency(index)
         by_frequency.append((frequencies, amplitudes * (model.band_sigmas[index] > 0)))
-    labels = [band_label(source, band) for band in bands]
     return {
-        "legend": [
-            {"label": label, "color": _NAMED_COLORS.get(label.lower(), color)}
-            for label, color in zip(labels, _COLORS, strict=False)
-        ],
+        "legend": _legend(source, bands),
         "plots": [
             _plot("Noise by intensity", "pixel value", "sigma", by_intensity),
             _plot("Noise by frequency", "cycles per pixel", "amplitude (white = 1)", by_frequency),
@@ -61,9 +58,36 @@ def noise_plots(
     }
 
 
+def stripe_plots(profiles: Sequence[LineProfile], source: Source) -> list[Json]:
+    """Plot the offset of each line, for each direction and the first few bands."""
+    plots = []
+    for line in dict.fromkeys(profile.line for profile in profiles):
+        own = [profile for profile in profiles if profile.line == line][: len(_COLORS)]
+        curves = [_thinned(np.array(profile.offsets)) for profile in own]
+        plot = _plot(f"Stripe profile, by {line}", line, "offset", curves)
+        plots.append({"legend": _legend(source, [p.band for p in own]), "plots": [plot]})
+    return plots
+
+
+def _thinned(values: np.ndarray) -> Line:
+    """Keep the lowest and the highest point of each stretch that a screen shows as one."""
+    parts = np.array_split(np.arange(len(values)), min(len(values), _RIGHT - _LEFT))
+    kept = np.unique(
+        [part[pick(values[part])] for part in parts for pick in (np.argmin, np.argmax)]
+    )
+    return kept, values[kept]
+
+
+def _legend(source: Source, bands: Sequence[int]) -> list[Json]:
+    return [
+        {"label": label, "color": _NAMED_COLORS.get(label.lower(), color)}
+        for label, color in zip((band_label(source, b) for b in bands), _COLORS, strict=False)
+    ]
+
+
 def _plot(title: str, x_label: str, y_label: str, lines: Sequence[Line]) -> Json:
     xs, ys = (np.concatenate([line[axis] for line in lines]) for axis in (0, 1))
-    x_ticks, y_ticks = ticks(xs.min(), xs.max()), ticks(0, 1.05 * ys.max())
+    x_ticks, y_ticks = ticks(xs.min(), xs.max()), ticks(min(ys.min(), 0), 1.05 * ys.max())
 
     def across(values: np.ndarray) -> np.ndarray:
         return np.interp(values, x_ticks[[0, -1]], [_LEFT, _RIGHT]).round(1)

@@ -2,7 +2,13 @@
 
 from crfdask.solver.operations.deblur import Deblur
 from crfdask.solver.operations.denoise import Denoise
+from crfdask.solver.operations.dust import Dust
 from crfdask.solver.operations.inpaint import Inpaint
+from crfdask.solver.operations.restore import Restore
+from crfdask.solver.operations.spots import Spots
+from crfdask.solver.operations.stripes import Stripes
 from crfdask.solver.request import Request
 
-OPERATIONS: dict[str, type[Request]] = {op.operation: op for op in (Denoise, Inpaint, Deblur)}
+OPERATIONS: dict[str, type[Request]] = {
+    op.operation: op for op in (Restore, Denoise, Inpaint, Deblur, Stripes, Spots, Dust)
+}

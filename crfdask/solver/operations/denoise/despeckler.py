@@ -10,7 +10,7 @@ import numpy as np
 from crfdask.solver.canvas import Region
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.noise.speckle import LOG_SCALES, power_moments
-from crfdask.solver.noise.whitening import box_mean
+from crfdask.solver.noise.whitening import box_mean, is_white
 from crfdask.solver.operations.denoise.denoiser import Denoiser
 from crfdask.solver.presets import Schedule
 from crfdask.solver.tile import ImageKind, Tile, add_change
@@ -21,16 +21,20 @@ _DARKEST = 1 / 64
 _STRENGTH = 0.94  # The denoiser's margin for a level that varies is more than roots need.
 
 
+def _is_white(noise: NoiseModel) -> bool:
+    return not noise.spectra or is_white(np.array(noise.spectra))
+
+
 def _root(noise: NoiseModel) -> float:
     """Return the power to take. A logarithm leaves few looks skewed, and a root leaves a level."""
-    return max(0.3 / noise.looks**0.5, 0.1)
+    return max((0.3 if _is_white(noise) else 0.2) / noise.looks**0.5, 0.1)
 
 
 def noise_of_roots(noise: NoiseModel) -> NoiseModel:
     """Return the noise of the roots, which are about 1 at a band's typical intensity."""
     root = _root(noise)
     bands, knots = len(noise.band_sigmas), 2 ** (root * np.arange(-20.0, 21))
-    sigmas = (_STRENGTH * power_moments(noise.looks, root)[1],) * bands
+    sigmas = ((_STRENGTH if _is_white(noise) else 1) * power_moments(noise.looks, root)[1],) * bands
     curves = (as_tuples(np.c_[knots, knots]),) * bands
     return NoiseModel(sigmas, curves, noise.spectra, level_range=noise.level_range)
 

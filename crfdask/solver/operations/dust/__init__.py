@@ -1,0 +1,97 @@
+"""The operation ``dust``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.options import FLAG, NUMBER, check_choice, non_negative, one_of
+from crfdask.solver.operations.dust import scratches, specks
+from crfdask.solver.operations.dust.duster import SHADES, Duster, DustFinder, lightness
+from crfdask.solver.operations.dust.infrared import measure_infrared
+from crfdask.solver.operations.inpaint import Inpaint
+from crfdask.solver.repair import Finder
+from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.whole import WholeImage
+from crfdask.stored import stored
+
+_CHOICES = ("auto", *SHADES, "both")
+_LEAST_SIDE = 24
+# Silver and Kodachrome stop infrared as dust does, so that it shows the whole picture.
+_MOST_SHARE = 0.15
+
+
+@stored("Request", "dust")
+@dataclass(frozen=True, kw_only=True)
+class Dust(Finder):
+    """Find and mend dust, hairs and scratches."""
+
+    operation = "dust"
+    change_caption = "Orange pixels were replaced. They are not measurements."
+    fills = True
+    keys: ClassVar = {"dust": one_of(*_CHOICES), "sensitivity": NUMBER, "grain": FLAG}
+
+    dust: str = "auto"
+    sensitivity: float = 1.0
+    grain: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("dust", check_choice("dust", self.dust, _CHOICES))
+        if not non_negative("sensitivity", self.sensitivity):
+            raise InputError("sensitivity must be above 0. The default is 1.")
+
+    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Duster | None:
+        tiles = [tile for tile in sample if min(tile.pixels.shape[1:]) >= _LEAST_SIDE]
+        values = np.concatenate([[], *(t.floats(kind.nodata)[:, ::3, ::3].ravel() for t in tiles)])
+        if not (values := values[~np.isnan(values)]).size:
+            return None
+        black, white = np.quantile(values, [0.001, 0.999]).tolist()
+        if kind.dtype == "uint8" and white >= 128:
+            black, white = 0, 255
+        finder = DustFinder(black, white if white > black else black + 255, self.sensitivity)
+        pictures = [finder.picture(tile, kind.nodata) for tile in tiles]
+        if self.dust == "auto" and kind.has_infrared:
+            if not (infrared := measure_infrared(pictures, tiles)):
+                return None
+            finder = replace(finder, infrared=infrared)
+        else:
+            finder = self._for_picture(finder, pictures)
+        marks = [finder.marks(tile, kind.nodata) for tile in tiles]
+        count = sum(np.sum(mask if add is None else mask | add.any(axis=0)) for mask, add in marks)
+        area = sum(mask.size for mask, _ in marks)
+        is_whole = area == np.prod(whole.shape) // kind.bands
+        if (is_whole and not count) or (finder.infrared and count > _MOST_SHARE * area):
+            return None
+        gappy = [
+            Tile.from_masks(tile.pixels, tile.unknown(kind.nodata), mask[None])
+            for tile, (mask, _) in zip(tiles, marks, strict=True)
+        ]
+        filler = Inpaint(sigma=0, preset=self.preset, prior=self.prior).prepare(kind, gappy)
+        return Duster(kind.bands, finder, filler, self.grain, float(count / area))
+
+    def _for_picture(self, finder: DustFinder, pictures: list[np.ndarray]) -> DustFinder:
+        """Choose the shade if need be, and the one direction in which the film was drawn."""
+        busy = specks.busyness([lightness(picture, "bright") for picture in pictures])
+
+        def amount(shade: str, axis: int | None) -> int:
+            lights = (lightness(picture, shade) for picture in pictures)
+            if axis is None:
+                return sum(specks.find_specks(light, busy, 1).sum() for light in lights)
+            turned = (np.ascontiguousarray(light.swapaxes(0, axis)) for light in lights)
+            return sum(scratches.find_scratches(light, busy, 1).sum() for light in turned)
+
+        shades = [self.dust] if self.dust in SHADES else list(SHADES)
+        lines = {(shade, axis): amount(shade, axis) for shade in shades for axis in (0, 1)}
+        if self.dust == "auto":
+            shades = [
+                max(shades, key=lambda s: 3 * amount(s, None) + abs(lines[s, 0] - lines[s, 1]))
+            ]
+        axis = max((0, 1), key=lambda axis: sum(lines[shade, axis] for shade in shades))
+        scratched = tuple((shade, axis) for shade in shades)
+        return replace(finder, busy=busy, shades=tuple(shades), scratched=scratched)
+
+    def own_settings(self) -> list[tuple[str, str]]:
+        return [("Sensitivity", f"{self.sensitivity:g}")]

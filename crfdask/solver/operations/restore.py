@@ -1,0 +1,83 @@
+"""The operation ``restore``, which stands for the others that find their own damage."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from crfdask.errors import InputError
+from crfdask.options import TEXT, check_choice, list_of
+from crfdask.solver.operations.denoise import Denoise
+from crfdask.solver.operations.dust import Dust
+from crfdask.solver.operations.spots import Spots
+from crfdask.solver.operations.stripes import Stripes
+from crfdask.solver.request import Request, Sampling
+from crfdask.solver.tile import ImageKind
+from crfdask.stored import stored
+
+KINDS = ("stripes", "spots", "dust", "noise")
+"""In the order of mending: each would mislead the search for those after it."""
+
+
+def kind_of(operation: str) -> str:
+    """Return the kind of damage that an operation mends."""
+    return {Denoise.operation: "noise"}.get(operation, operation)
+
+
+@stored("Request", "restore")
+@dataclass(frozen=True, kw_only=True)
+class Restore(Denoise):
+    """Find what is wrong, and mend it. The options of `Denoise` apply to the noise."""
+
+    operation = "restore"
+    fills = True
+    mixes_bands = False  # Its parts decide.
+    keys: ClassVar = {
+        "fix": TEXT | list_of("a list of words", TEXT),
+        **Denoise.keys,
+        **{key: kind for key, kind in Dust.keys.items() if key != "grain"},
+    }
+
+    fix: str | Iterable[str] | None = None
+    dust: str = "auto"
+    sensitivity: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.fix is not None:
+            self._set("fix", _checked_kinds(self.fix))
+        self._set("dust", Dust(dust=self.dust, sensitivity=self.sensitivity).dust)
+
+    def parts(self, kind: ImageKind) -> tuple[Request, ...]:
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Denoise)}
+        dust = Dust(
+            dust=self.dust,
+            sensitivity=self.sensitivity,
+            preset=self.preset if isinstance(self.preset, str) else "balanced",
+            grain=bool(self.fix) and kind_of(Denoise.operation) not in (self.fix or ()),
+        )
+        every = dict(zip(KINDS, (Stripes(), Spots(), dust, Denoise(**own)), strict=True))
+        usual = [name for name in KINDS if every[name] is not dust or kind.has_infrared]
+        return tuple(every[name] for name in self.fix or usual)
+
+    def check(self, kind: ImageKind, shape: Sequence[int]) -> None:
+        for part in self.parts(kind):
+            part.check(kind, shape)
+        seeks_dust = any(isinstance(part, Dust) for part in self.parts(kind))
+        if not seeks_dust and (self.dust != "auto" or self.sensitivity != 1):
+            raise InputError(
+                "dust and sensitivity need dust among the kinds to fix: fix=dust,noise."
+            )
+
+    def sampling(self, kind: ImageKind) -> Sampling:
+        return Sampling.SEARCHED
+
+
+def _checked_kinds(fix: object) -> tuple[str, ...]:
+    names = (
+        fix.split(",") if isinstance(fix, str) else list(fix) if isinstance(fix, Iterable) else []
+    )
+    if not names:
+        raise InputError(f"fix must name some of {', '.join(KINDS)}, or be left out.")
+    chosen = {check_choice("fix", n.strip() if isinstance(n, str) else n, KINDS) for n in names}
+    return tuple(name for name in KINDS if name in chosen)

@@ -1,0 +1,41 @@
+"""Predict pixels from their neighbours, by a Gaussian fitted to the small patches round each.
+
+This is the patch prior at its smallest. It follows edges and texture, where a median cannot.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+_SPAN = 5
+REACH = _SPAN + 1
+_BATCH = 1024
+_DOWN, _ACROSS = (axis.ravel() for axis in np.mgrid[-_SPAN : _SPAN + 1, -_SPAN : _SPAN + 1])
+# Patches that hold the pixel itself must not vouch for it.
+_WEIGHTS = np.exp(-(_DOWN**2 + _ACROSS**2) / 32) * (np.maximum(abs(_DOWN), abs(_ACROSS)) > 1)
+_WEIGHTS /= _WEIGHTS.sum()
+_ORDER = [0, 1, 2, 3, 5, 6, 7, 8, 4]
+
+
+def predict(
+    plane: np.ndarray, rows: np.ndarray, columns: np.ndarray, sigma: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the likely values of some pixels and their spread, or NaN beside unknown ones."""
+    windows = sliding_window_view(np.pad(plane, REACH, "reflect"), (2 * REACH + 1,) * 2)
+    values, spreads = np.empty((2, len(rows)))
+    for first in range(0, len(rows), _BATCH):
+        batch = slice(first, first + _BATCH)
+        near = windows[rows[batch], columns[batch]].astype(float) / sigma
+        patches = sliding_window_view(near, (3, 3), (1, 2)).reshape(len(near), -1, 9)[..., _ORDER]
+        means = patches[..., :8].sum(axis=2, keepdims=True) / 8
+        patches = patches - means
+        own = patches[:, len(_DOWN) // 2, :8]
+        others = np.nan_to_num(patches)
+        moments = (others.swapaxes(1, 2) * _WEIGHTS) @ others
+        system = moments[:, :8, :8] + (0.2 + 1e-4 * moments[:, 8:, 8:]) * np.eye(8)
+        solved = np.linalg.solve(system, np.stack([moments[:, :8, 8], np.nan_to_num(own)], 2))
+        values[batch] = means[:, len(_DOWN) // 2, 0] + np.sum(own * solved[..., 0], axis=1)
+        left = moments[:, 8, 8] - np.sum(moments[:, :8, 8] * solved[..., 0], axis=1)
+        # A neighbourhood unlike the others is predicted less well.
+        strangeness = np.sum(own * solved[..., 1], axis=1)
+        spreads[batch] = np.sqrt(np.maximum(left, 1) * (0.4 + 0.08 * strangeness))
+    return values * sigma, spreads * sigma

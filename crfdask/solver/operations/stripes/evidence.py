@@ -1,0 +1,96 @@
+"""Tell a detector's stripes from lines in the picture. Stripes here run down the columns.
+
+Nearly every column differs from its neighbours, by the same amount far down its length, and by no
+more from those further off. Optics spread the picture's own lines over several columns, and the
+edges of fences, bricks and print leave most columns alone.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from crfdask.solver.tile import Tile
+
+SEGMENT = 8
+"""The rows that are averaged before anything is compared."""
+_ORDERS = {1: 2, 2: 6, 4: 70}  # Differences across columns, and their gain on white stripes.
+_QUANTILE, _OF_GAUSSIAN = 0.4, 0.524
+_LEAST_COLUMNS = 24
+_LONGEST_PERIOD = 64
+
+
+def segments(tile: Tile, nodata: float | None) -> np.ndarray:
+    """Return the means of runs of rows as (band, run, column): NaN if blank, unknown or clipped."""
+    values = tile.floats(nodata)
+    if tile.pixels.dtype.kind != "f":
+        limits = np.iinfo(tile.pixels.dtype)
+        values[(tile.pixels == limits.min) | (tile.pixels == limits.max)] = np.nan
+    bands, rows, columns = values.shape
+    runs = values[:, : rows // SEGMENT * SEGMENT].reshape(bands, -1, SEGMENT, columns)
+    total = runs[:, :, 0].astype(float)
+    for row in range(1, SEGMENT):
+        total += runs[:, :, row]
+    return np.where(np.ptp(runs, axis=2) > 0, total / SEGMENT, np.nan)
+
+
+def median_down(values: np.ndarray) -> np.ndarray:
+    """Return the median of what is not NaN along the last axis but one."""
+    ordered, count = np.sort(values, axis=-2), np.sum(~np.isnan(values), axis=-2, keepdims=True)
+    low, high = (np.take_along_axis(ordered, n, -2) for n in ((count - 1) // 2, count // 2))
+    return ((low + high) / 2)[..., 0, :]
+
+
+def shared_variance(
+    pairs: Sequence[tuple[np.ndarray, np.ndarray]], least_share: float = 0.3
+) -> float:
+    """Return the variance of the stripes that each pair of sets of segments shares, or 0."""
+    found = []
+    for order, gain in _ORDERS.items():
+        usable = [pair for pair in pairs if min(map(len, pair)) and pair[0].shape[1] > order]
+        first, second = (
+            np.concatenate([[], *(median_down(np.diff(pair[k], order)) for pair in usable)])
+            for k in (0, 1)
+        )
+        known = ~np.isnan(first + second)
+        if known.sum() < _LEAST_COLUMNS:
+            return 0
+        both, apart = (
+            (np.quantile(np.abs(first + sign * second)[known], _QUANTILE) / _OF_GAUSSIAN) ** 2 / 4
+            for sign in (1, -1)
+        )
+        share = max(least_share, min(8 / np.sqrt(known.sum()), 0.8))
+        if order > 1 and both - apart <= share * (both + apart):
+            return 0
+        found.append(max(both - apart, 0) / gain)
+    return float(np.mean(found[1:])) if min(found) > 0.25 * max(found) else 0
+
+
+def halves(means: np.ndarray, most: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Cut segments into neighbouring pairs of sets, each of at most so many."""
+    parts = np.array_split(means, 2 * max(len(means) // (2 * most), 1))
+    return list(zip(parts[::2], parts[1::2], strict=True))
+
+
+def period_of(means: np.ndarray) -> int:
+    """Return the number of detectors that take turns, or 0 if most of the pattern never repeats."""
+    bends = median_down(np.diff(means, 2))
+    known = np.flatnonzero(~np.isnan(bends))
+    if len(known) < _LEAST_COLUMNS:
+        return 0
+    limit = 5 * np.median(np.abs(bends[known]))
+    bends, best, least = np.clip(bends[known], -limit, limit), 0, 0.0
+    for period in range(2, min(_LONGEST_PERIOD, len(known) // 4) + 1):
+        phase = known % period
+        usual = np.bincount(phase, bends, period) / np.maximum(np.bincount(phase, None, period), 1)
+        left = np.sum((bends - usual[phase]) ** 2) / (np.sum(bends**2) + 1e-300)
+        cost = len(known) * np.log(max(left, 0.01)) + 2 * period * np.log(len(known))
+        if cost < least and left < 0.5:
+            best, least = period, cost
+    return best
+
+
+def is_weave(offsets: np.ndarray, contrast: float) -> bool:
+    """Tell whether a repeating pattern is so plain and so strong that it is the picture itself."""
+    power = np.abs(np.fft.rfft(offsets - offsets.mean())[1:]) ** 2
+    is_plain = np.sort(power)[-2:].sum() > 0.9 * power.sum()
+    return bool(offsets.std() > (0.3 if is_plain else 3) * contrast)

@@ -1,0 +1,56 @@
+"""What the operations share that find damage and mend it by themselves."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from crfdask.errors import InputError
+from crfdask.solver.noise import NoiseModel
+from crfdask.solver.presets import Schedule
+from crfdask.solver.request import Request
+
+
+class LineProfile(NamedTuple):
+    """The offsets of one band's columns or rows, or of the detectors that take turns in them."""
+
+    band: int
+    line: str
+    offsets: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finder(Request):
+    """A request that looks for one kind of damage, and is left out if it finds none."""
+
+    mixes_bands = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sigma is not None or self.strength != 1:
+            raise InputError(
+                f"{self.operation} takes no sigma, noise or strength. Give them to denoise."
+            )
+
+
+@dataclass(frozen=True)
+class Repair:
+    """The part of a `Restorer` that is the same for all that need no patch prior."""
+
+    any_tiling_agrees: ClassVar[bool] = True
+    schedule: ClassVar[Schedule] = Schedule((), "")
+    bands: int
+
+    @property
+    def noise(self) -> NoiseModel:
+        return NoiseModel((0,) * self.bands)
+
+    def profiles(self) -> list[LineProfile]:
+        """Return what it takes from each line, if it works by lines."""
+        return []
+
+    @property
+    def exact_halo(self) -> int:
+        return 0
+
+    @property
+    def default_halo(self) -> int:
+        return self.exact_halo

@@ -1,0 +1,52 @@
+"""A look at a whole image, for damage that no sample of windows can map."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from crfdask.grid import Rectangle
+from crfdask.solver.tile import Tile
+
+ReadWindows = Callable[[Sequence[Rectangle]], Sequence[Tile]]
+MOST_WINDOW_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class WholeImage:
+    """An image of shape (..., band, row, column), which is read one bounded window at a time."""
+
+    shape: tuple[int, ...]
+    read: ReadWindows
+
+    @property
+    def planes(self) -> int:
+        """The number of planes."""
+        return math.prod(self.shape[:-3])
+
+    def spread_planes(self, count: int) -> list[tuple[int, ...]]:
+        """Return the indices of this many planes, evenly spread. They repeat if need be."""
+        lead, numbers = self.shape[:-3], (np.arange(count) + 0.5) * self.planes // count
+        return [tuple(map(int, np.unravel_index(int(n), lead))) if lead else () for n in numbers]
+
+    def strips(self, by_row: bool, count: int, depth: int) -> Iterator[Iterator[Tile]]:
+        """Yield evenly spread strips that cross every column, or every row, each in pieces.
+
+        The pieces are turned so that the lines that they cross are their columns.
+        """
+        bands, length, across = (self.shape[-3], *self.shape[-2:][:: -1 if by_row else 1])
+        depth = min(depth, length)
+        rows = min(count, length // depth)
+        starts = np.linspace(0, length - depth, rows) if rows > 1 else [(length - depth) // 2]
+        count = min(count, rows * self.planes)
+        step = max(MOST_WINDOW_VALUES // (bands * depth), 16)
+
+        def pieces(plane: tuple[int, ...], start: int) -> Iterator[Tile]:
+            for left in range(0, across, step):
+                spans = slice(start, start + depth), slice(left, min(left + step, across))
+                (tile,) = self.read([Rectangle(plane, *spans[:: -1 if by_row else 1])])
+                yield tile.turned() if by_row else tile
+
+        for number, plane in enumerate(self.spread_planes(count)):
+            yield pieces(plane, int(starts[number % rows]))
