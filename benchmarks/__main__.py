@@ -23,6 +23,7 @@ PARTS = (
     "inpainting",
     "deblurring",
     "finding",
+    "stacks",
     "seams",
     "real_noise",
     "noise_kinds",
@@ -30,7 +31,7 @@ PARTS = (
     "kernels",
     "scale",
 )
-_BESIDE_PEERS = PARTS[:4]
+_BESIDE_PEERS = PARTS[:5]
 
 
 def _hardware() -> str:

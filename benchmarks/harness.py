@@ -72,7 +72,8 @@ class Harness:
             server.communicate()
         self._scratch.cleanup()
 
-    def _call(self, method: Method, arguments: dict[str, Any]) -> tuple[np.ndarray, float]:
+    def timed(self, method: Method, **arguments: Any) -> tuple[np.ndarray, float]:
+        """Return what a method makes of a picture, and the CPU seconds that it took."""
         if method.host not in self._servers:
             self._servers[method.host] = subprocess.Popen(
                 [self._pythons.get(method.host, sys.executable), "-m", "benchmarks.methods"],
@@ -97,13 +98,13 @@ class Harness:
     def restore(self, method: Method, **arguments: Any) -> np.ndarray:
         """Return what a method makes of a picture."""
         if method.host != "peers":
-            return self._call(method, arguments)[0]
+            return self.timed(method, **arguments)[0]
         digest = hashlib.sha256(repr((method.function, method.options)).encode())
         for part in (REQUIREMENTS.read_bytes(), *map(np.ascontiguousarray, arguments.values())):
             digest.update(part)
         kept = self._kept / f"{digest.hexdigest()[:32]}.npy"
         if not kept.exists():
-            np.save(kept, self._call(method, arguments)[0].astype(np.float32))
+            np.save(kept, self.timed(method, **arguments)[0].astype(np.float32))
         return np.load(kept)
 
     def score(self, method: Method, cases: Iterable[tuple[np.ndarray, dict]]) -> np.ndarray:
@@ -119,12 +120,12 @@ class Harness:
             for name, value in arguments.items()
         }
         for method in methods:
-            self._call(method, corner)  # Imports and compiles.
+            self.timed(method, **corner)  # Imports and compiles.
         best: dict[str, float] = {}
         for _ in range(5):
             for method in methods:
                 if best.get(method.label, 0) < _SLOW_SECONDS:
-                    seconds = self._call(method, arguments)[1]
+                    seconds = self.timed(method, **arguments)[1]
                     best[method.label] = min(seconds, best.get(method.label, seconds))
         return {label: seconds * 1e6 / (shape[0] * shape[1]) for label, seconds in best.items()}
 

@@ -65,9 +65,11 @@ def _row(label: str, stage: Stage, prior: str, first: bool, image: np.ndarray, p
     estimate = canvas.pad(image)
     variances = np.ones_like(estimate) if stage.gap_variance else None
     target = Target(estimate if first else estimate.copy(), 1.0, pixel_variance=variances)
-    work = StageWork(stage, prior, estimate, target, np.zeros((2, *canvas.shape), np.float32))
-    strips = [strip for part in canvas.references(stage, 0, 0, None) for strip in part]
-    groups, count = [work.match(strip) for strip in strips], sum(map(len, strips))
+    work = StageWork(
+        stage, prior, estimate, target, canvas, np.zeros((2, *canvas.shape), np.float32)
+    )
+    strips = [strip for part in canvas.references(stage, 0, (0, 0), None) for strip in part]
+    groups, count = [work.match(strip) for strip in strips], sum(len(s.corners) for s in strips)
     cells = [label, f"{stage.patch}×{stage.patch}, {stage.group}"]
     for operations, seconds in (
         (stage.window**2 * stage.patch**2, _seconds(lambda: [work.match(s) for s in strips])),

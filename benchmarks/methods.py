@@ -26,6 +26,12 @@ def bm3d(image, sigma):
     return 255 * bm3d.bm3d(image / 255, sigma / 255)
 
 
+def bm4d(image, sigma):
+    import bm4d
+
+    return 255 * bm4d.bm4d(np.moveaxis(image, 0, -1) / 255, sigma / 255).transpose(2, 0, 1)
+
+
 def bm3d_deblurring(image, psf, sigma):
     import bm3d
 

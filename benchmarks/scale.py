@@ -30,6 +30,7 @@ import zarr
 from PIL import Image
 
 from benchmarks.protocol import table
+from benchmarks.stack_scenes import cells
 
 SIGMA = 15
 BLOCK = 512
@@ -151,6 +152,26 @@ class Bench:
         size = self.options.colour
         yield f"{size:g} megapixels, RGB, 2 workers", str(self.run(size, bands=3)), "2 GiB"
 
+    def stack(self) -> Iterator[Row]:
+        """Memory across the planes of a stack, from OME-TIFF to OME-Zarr."""
+        source, out = self.folder / "stack.ome.tif", self.folder / "stack.ome.zarr"
+        scene, random = np.tile(cells(5, (64, 256, 256)), (1, 2, 2)), np.random.default_rng(0)
+        noise = random.normal(0, SIGMA, (BLOCK + 256,) * 2).astype(np.float32)
+        for planes in (64, 256):
+            tiles = (
+                (scene[plane % 64] + noise[y : y + BLOCK, x : x + BLOCK]).clip(0, 255).astype("u1")
+                for plane in range(planes)
+                for y, x in random.integers(256, size=(16, 2))
+            )
+            layout = {"shape": (planes, 2048, 2048), "dtype": "u1", "tile": (BLOCK, BLOCK)}
+            tifffile.imwrite(source, tiles, **layout, metadata={"axes": "ZYX"})
+            options = "--along", "Z", "--preset", "fast", "--workers", 2, "--json"
+            usage = measure("denoise", source, out, *options)
+            if not any("across" in line for line in usage.summary["measured"]):
+                raise SystemExit("The stack was restored plane by plane.")
+            shutil.rmtree(out)
+            yield f"{planes}×2048×2048 along Z, `fast`, 2 workers", str(usage), "3 GiB"
+
     def workers(self) -> Iterator[Row]:
         """Two workers against one."""
         size = self.options.medium
@@ -181,7 +202,7 @@ class Bench:
                 yield (
                     f"File to Zarr against it, {megapixels:g} megapixels",
                     f"{ratio:.2f} ×",
-                    "1.25 ×",
+                    "1.15 ×",
                 )
 
     def terapixel(self) -> Iterator[Row]:
@@ -236,7 +257,7 @@ class Bench:
         yield figure, f"{run * tile / costs[0]:,.0f}", "at least 1,000"
 
 
-PARTS = ("start", "growth", "colour", "workers", "overhead", "terapixel", "scheduler")
+PARTS = ("start", "growth", "colour", "stack", "workers", "overhead", "terapixel", "scheduler")
 
 
 def main() -> None:

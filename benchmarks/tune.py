@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +19,17 @@ from scipy import ndimage
 
 from benchmarks.least_squares import maximise_psnr, mean_psnr
 from benchmarks.protocol import add_noise, random_missing
+from benchmarks.stack_scenes import blurred, tuning_stacks
 from benchmarks.tuning_set import tuning_crops
 from crfdask.solver import tables
+from crfdask.solver.canvas import Region
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.recipe import prepare
 from crfdask.solver.tile import ImageKind, Tile
 
 _GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
+_GEOMETRY += ("depth", "plane_stride", "nearby_planes")
 # For each column: a small but clear step, and the range. Positive quantities move by factors.
 _FACTORS = {
     "variance": (0.15, 0.01, 1e5),
@@ -65,10 +68,16 @@ class Case:
         options = dict(self.options)
         operation = options.pop("operation")
         request = OPERATIONS[operation](preset=tables.expand(rows), prior=prior, **options)
-        missing = None if self.missing is None else self.missing[None]
-        tile = Tile.from_masks(self.damaged[None].astype(np.float32), missing=missing)
-        restored = prepare([request], ImageKind(1, "float32"), [tile]).restore(tile)
-        return np.clip(restored.pixels[0], 0, 255) - self.clean
+        planes = self.damaged.reshape(-1, 1, *self.clean.shape[-2:]).astype(np.float32)
+        masks = [None] * len(planes) if self.missing is None else self.missing.reshape(planes.shape)
+        box = [Tile.from_masks(p, missing=mask) for p, mask in zip(planes, masks, strict=True)]
+        recipe = prepare([request], ImageKind(1, "float32", lead="Z"), box)
+        if len(box) > 1 and self.missing is not None:
+            lending = replace(recipe.steps[0].restorers[0], borrows=True)
+            recipe = replace(recipe, steps=(replace(recipe.steps[0], restorers=(lending,)),))
+        region = replace(Region.whole(planes.shape), planes=range(len(box)))
+        restored = np.array([tile.pixels for tile in recipe.restore_box(box, region)])
+        return np.clip(restored.reshape(self.clean.shape), 0, 255) - self.clean
 
 
 def _stripes(shape: Sequence[int], index: int) -> np.ndarray:
@@ -77,7 +86,31 @@ def _stripes(shape: Sequence[int], index: int) -> np.ndarray:
     return (rows * np.cos(angle) + columns * np.sin(angle)) % 34 < width
 
 
+def _stack_cases(name: str, folder: Path) -> list[Case]:
+    operation, cases = name.split("-")[0], []
+    for index, clean in enumerate(tuning_stacks(folder)):
+        sigma, options, missing, source = (25, 10, 35, 15, 50, 20, 25, 60)[index], {}, None, clean
+        if operation == "deblur":
+            if index % 2:
+                continue
+            sigma, options = (2, 6, 1, 12)[index // 2], {"psf": f"gaussian:{1 + index / 8},1.2,1.2"}
+            psf = np.array(checked_psf(options["psf"]))
+            source = blurred(clean, psf / psf.sum())
+        elif operation == "inpaint":
+            sigma, missing = (0, 0, 10, 0)[index % 4], random_missing(clean.shape, 0.4, index)
+            if index % 3 != 1:
+                missing = np.array(
+                    [_stripes(clean.shape[1:], index + n) for n in range(len(clean))]
+                )
+            missing[4] |= index in (0, 1, 5)
+        options |= {"operation": operation, "sigma": sigma}
+        cases.append(Case(clean, add_noise(source, sigma, index + 1), options, missing))
+    return cases
+
+
 def _cases(name: str, folder: Path) -> list[Case]:
+    if name.endswith("stack"):
+        return _stack_cases(name, folder)
     operation, cases = name.split("-")[0], []
     psfs = [np.array(checked_psf(p)) for p in ("gaussian:1.5", "disk:4", "motion:13,30")]
     psfs += [np.ones((7, 7)), np.array(checked_psf("gaussian:2"))]
@@ -126,7 +159,7 @@ def tune(name: str, folder: Path, rounds: int, columns: Sequence[str], first: in
     """Tune one table. A table for both priors is tuned as Gaussian, then its scale mixture."""
     cases, rows = _cases(name, folder), tables.read_rows(name)
     passes = [(name.split("-")[-1], columns)]
-    if not name.startswith("denoise"):
+    if not name.endswith(("gaussian", "gsm")):
         shared = [column for column in columns if column != "gamma_shape"]
         passes = [("gaussian", shared), ("gsm", [c for c in columns if c not in shared])]
     for prior, free in passes:

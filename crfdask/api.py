@@ -29,6 +29,7 @@ def restore(
     *,
     fix: str | Sequence[str] | None = None,
     channel_axis: int | str | None = None,
+    stack_axis: int | str | None = None,
     preset: Preset = "balanced",
     strength: float = 1.0,
     sigma: Sigma = None,
@@ -61,7 +62,7 @@ def restore(
         A film scanner's infrared channel, with the image's shape less its channel axis.
     channel_axis, preset, strength, sigma, prior, independent_channels, joint_channels
         As for `denoise`.
-    looks, speckle, tile, halo, workers
+    stack_axis, looks, speckle, tile, halo, workers
         As for `denoise`.
 
     Returns
@@ -85,13 +86,14 @@ def restore(
         preset=preset,
         prior=prior,
         halo=halo,
+        along=None if stack_axis is None else "z",
         strength=strength,
         independent_channels=independent_channels,
         joint_channels=joint_channels,
         looks=looks,
         speckle=speckle,
     )
-    return _restore(request, UserArray(image, channel_axis, infrared), tile, workers)
+    return _restore(request, UserArray(image, channel_axis, infrared, stack_axis), tile, workers)
 
 
 def diagnose(
@@ -130,6 +132,7 @@ def denoise(
     preset: Preset = "balanced",
     prior: str | None = None,
     channel_axis: int | str | None = None,
+    stack_axis: int | str | None = None,
     strength: float = 1.0,
     independent_channels: bool = False,
     joint_channels: bool = False,
@@ -156,6 +159,8 @@ def denoise(
         The patch prior. The default is the preset's own choice.
     channel_axis : int or str, optional
         The axis of colours or bands, which are restored jointly. Three are taken for RGB.
+    stack_axis : int or str, optional
+        An axis of depth or time, whose neighbouring planes are used too.
     strength : float
         Multiplies the noise level. Below 1 keeps more grain; above 1 smooths more.
     independent_channels : bool
@@ -196,13 +201,14 @@ def denoise(
         preset=preset,
         prior=prior,
         halo=halo,
+        along=None if stack_axis is None else "z",
         strength=strength,
         independent_channels=independent_channels,
         joint_channels=joint_channels,
         looks=looks,
         speckle=speckle,
     )
-    return _restore(request, UserArray(image, channel_axis), tile, workers)
+    return _restore(request, UserArray(image, channel_axis, None, stack_axis), tile, workers)
 
 
 def inpaint(
@@ -213,6 +219,7 @@ def inpaint(
     preset: Preset = "balanced",
     prior: str | None = None,
     channel_axis: int | str | None = None,
+    stack_axis: int | str | None = None,
     max_gap: int = DEFAULT_MAX_GAP,
     strength: float = 1.0,
     independent_channels: bool = False,
@@ -238,7 +245,7 @@ def inpaint(
         are not invented. They keep the input's values, with a warning once they are computed.
     preset, prior, channel_axis, strength, independent_channels, joint_channels
         As for `denoise`.
-    tile, halo, workers
+    stack_axis, tile, halo, workers
         As for `denoise`.
 
     Returns
@@ -259,12 +266,13 @@ def inpaint(
         preset=preset,
         prior=prior,
         halo=halo,
+        along=None if stack_axis is None else "z",
         strength=strength,
         independent_channels=independent_channels,
         joint_channels=joint_channels,
         max_gap=max_gap,
     )
-    array = UserArray(image, channel_axis)
+    array = UserArray(image, channel_axis, None, stack_axis)
     array.mark_missing(missing)
     return _restore(request, array, tile, workers)
 
@@ -277,6 +285,7 @@ def deblur(
     preset: Preset = "balanced",
     prior: str | None = None,
     channel_axis: int | str | None = None,
+    stack_axis: int | str | None = None,
     strength: float = 1.0,
     independent_channels: bool = False,
     joint_channels: bool = False,
@@ -290,14 +299,15 @@ def deblur(
     ----------
     image : array
         As for `denoise`. What lies beyond its edges is treated as unknown.
-    psf : 2-D array, path or str
+    psf : array, path or str
         The blur, as `scipy.ndimage.convolve` would apply it: an array, an image file, or one of
         ``"gaussian:SIGMA"``, ``"disk:RADIUS"`` and ``"motion:LENGTH,DEGREES"``. It is normalised.
+        A 3-D array or ``"gaussian:Z,Y,X"`` blurs along a stack too.
     sigma : float, sequence of float or NoiseModel, optional
         The noise on top of the blur; estimated by default. Raise it if the result rings.
     preset, prior, channel_axis, strength, independent_channels, joint_channels
         As for `denoise`.
-    tile, halo, workers
+    stack_axis, tile, halo, workers
         As for `denoise`.
 
     Returns
@@ -321,12 +331,13 @@ def deblur(
         preset=preset,
         prior=prior,
         halo=halo,
+        along=None if stack_axis is None else "z",
         strength=strength,
         independent_channels=independent_channels,
         joint_channels=joint_channels,
         psf=psf,
     )
-    return _restore(request, UserArray(image, channel_axis), tile, workers)
+    return _restore(request, UserArray(image, channel_axis, None, stack_axis), tile, workers)
 
 
 def estimate_noise(image: object, *, channel_axis: int | str | None = None) -> NoiseModel:

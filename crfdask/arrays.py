@@ -21,7 +21,13 @@ class _Chunked(Protocol):
 class UserArray:
     """A user's image in the solver's layout, and the way back to the user's."""
 
-    def __init__(self, image: Any, channel_axis: int | str | None, infrared: Any = None) -> None:
+    def __init__(
+        self,
+        image: Any,
+        channel_axis: int | str | None,
+        infrared: Any = None,
+        stack_axis: int | str | None = None,
+    ) -> None:
         self._image = image
         self._labelled = _is_data_array(image)
         array = _as_array(image.data if self._labelled else image)
@@ -41,7 +47,24 @@ class UserArray:
             self._nodata(),
             is_rgb=bands == 3,
             has_infrared=infrared is not None,
+            lead=self._lead_letters(stack_axis),
         )
+
+    def _lead_letters(self, stack_axis: int | str | None) -> str:
+        """Call the stack's axis Z. A DataArray may have named one so itself."""
+        lead = [axis for axis in range(len(self._shape)) if axis != self._axis][:-2]
+        names = list(self._image.dims) if self._labelled else []
+        if stack_axis is None:
+            return "".join("Z" if names and str(names[a]).lower() == "z" else "Q" for a in lead)
+        number = names.index(stack_axis) if stack_axis in names else stack_axis
+        count = len(self._shape)
+        is_whole = isinstance(number, Integral) and not isinstance(number, bool)
+        if not is_whole or not {number, int(number) + count} & {*lead}:
+            raise InputError(
+                f"stack_axis={stack_axis!r} does not suit an image of shape {self._shape}. Name an "
+                "axis other than the channels, and before the rows and columns."
+            )
+        return "".join("Z" if axis == int(number) % count else "Q" for axis in lead)
 
     @property
     def layers(self) -> Layers:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,14 @@ class Rectangle(NamedTuple):
         """Return the rectangle with its halo, as far as an image of this shape has one."""
         return Rectangle(self.plane, *map(with_halo, self[1:], (halo, halo), shape[-2:]))
 
+    def through(self, axis: int | None, planes: range) -> list[Rectangle]:
+        """Return the rectangle in some planes along an axis. With no axis, it is its only plane."""
+        if axis is None:
+            return [self]
+        return [
+            self._replace(plane=(*self.plane[:axis], n, *self.plane[axis + 1 :])) for n in planes
+        ]
+
     def part(self, rows: slice, columns: slice) -> Rectangle:
         """Return a part, which is given in the rectangle's own coordinates."""
         top, left = self.rows.start, self.columns.start
@@ -43,32 +51,50 @@ def _moved(span: slice, by: int) -> slice:
 
 @dataclass(frozen=True)
 class TileGrid:
-    """Square tiles over each plane of an image shaped (..., band, row, column)."""
+    """Square tiles of an image shaped (..., band, row, column), with a `depth` along `axis`."""
 
     shape: tuple[int, ...]
     side: int
+    axis: int | None = None
+    depth: int = 1
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> TileGrid:
+        """Return the tiles of a run, from its record."""
+        return cls(tuple(record["shape"]), record["tile"], *record.get("stack", ()))
 
     @property
     def _counts(self) -> tuple[int, ...]:
-        return (*self.shape[:-3], *(-(-size // self.side) for size in self.shape[-2:]))
+        lead = (-(-n // self.depth) if i == self.axis else n for i, n in enumerate(self.shape[:-3]))
+        return (*lead, *(-(-size // self.side) for size in self.shape[-2:]))
+
+    def planes(self, tile: Rectangle, halo: int = 0) -> range:
+        """Return the planes along the axis of the tile that begins here, with a halo."""
+        if self.axis is None:
+            return range(1)
+        first = tile.plane[self.axis]
+        return range(self.shape[self.axis])[max(first - halo, 0) : first + self.depth + halo]
 
     def __len__(self) -> int:
         return math.prod(self._counts)
 
     def __getitem__(self, index: int) -> Rectangle:
         *plane, row, column = map(int, np.unravel_index(range(len(self))[index], self._counts))
+        plane = [n * self.depth if i == self.axis else n for i, n in enumerate(plane)]
         return Rectangle(tuple(plane), self._span(row, -2), self._span(column, -1))
 
     def _span(self, cell: int, axis: int) -> slice:
         return slice(cell * self.side, min((cell + 1) * self.side, self.shape[axis]))
 
-    def halo_overhead(self, halo: int) -> float:
+    def halo_overhead(self, halo: int, plane_halo: int = 0) -> float:
         """The pixels that are read twice or more, as a share of the image."""
-        ratio = 1.0
-        for axis in (-2, -1):
+        ratio, cuts = 1.0, [(-2, self.side, halo), (-1, self.side, halo)]
+        for axis, side, extra in cuts + (
+            [] if self.axis is None else [(self.axis, self.depth, plane_halo)]
+        ):
             size = self.shape[axis]
-            starts = np.arange(0, size, self.side)
-            ratio *= (np.minimum(starts + self.side + halo, size) - (starts - halo).clip(0)).sum()
+            starts = np.arange(0, size, side)
+            ratio *= (np.minimum(starts + side + extra, size) - (starts - extra).clip(0)).sum()
             ratio /= size
         return float(ratio - 1)
 

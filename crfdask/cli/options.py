@@ -72,8 +72,15 @@ image_choice = together(
         help="What a band beyond the colours is. By default its tag and its content decide.",
     ),
 )
+along = click.option(
+    "--along",
+    type=click.Choice(["Z", "T", "auto", "none"], case_sensitive=False),
+    help="Use the neighbouring planes of a stack or a series. auto takes Z if its planes are "
+    "alike, and is the default of restore.",
+)
 solver = together(
     sigma,
+    along,
     click.option("--noise", metavar="FILE", help="A noise model from inspect --save-noise."),
     click.option(
         "--strength",

@@ -12,6 +12,7 @@ from crfdask.cli import options
 @click.argument("page", metavar="OUT.html")
 @options.finding
 @options.sigma
+@options.along
 @click.option("--noise", metavar="FILE", help="A noise model from inspect --save-noise.")
 @options.image_choice
 @click.option("--overwrite", is_flag=True, help="Replace OUT.html if it exists.")

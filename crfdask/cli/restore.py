@@ -97,7 +97,8 @@ def inpaint(**given: Any) -> None:
     "--psf",
     required=True,
     metavar="FILE|NAME",
-    help="The blur: an image, a .npy file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES.",
+    help="The blur: an image, a .npy file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES. "
+    "For a z-stack, a stack or gaussian:Z,Y,X.",
 )
 @_common
 def deblur(**given: Any) -> None:

@@ -113,13 +113,12 @@ def summary_lines(summary: Json) -> Iterator[str]:
     if summary["status"] == "already finished":
         yield f"{summary['output']} is already finished. Pass --overwrite to make it again."
         return
-    if summary["pixels_left"]:
-        yield (
-            f"Filled {summary['pixels_filled']:,} pixels, and left {summary['pixels_left']:,} "
-            "missing (outside the scene, or in holes wider than --max-gap)."
+    if summary["pixels_filled"] or summary["pixels_left"]:
+        why = " (outside the scene, or in holes wider than --max-gap)" * bool(
+            summary["pixels_left"]
         )
-    elif summary["pixels_filled"]:
-        yield f"Filled {summary['pixels_filled']:,} pixels."
+        filled, left = summary["pixels_filled"], summary["pixels_left"]
+        yield f"Filled {filled:,} pixels, and left {left:,} missing{why}."
     if summary["pixels_filled"] and not is_store_name(summary["output"]):
         yield f"{filled_name(summary['output'])} marks the filled pixels."
     yield f"Wrote {summary['output']} in {duration(summary['seconds'])}: {tile_counts(summary)}."
@@ -136,10 +135,11 @@ def plan_lines(plan: Json) -> Iterator[str]:
     """Describe what a run would take."""
     *lead, bands, height, width = plan["shape"]
     planes = f"{' × '.join(map(str, lead))} planes of " if lead else ""
+    deep = f" and {plan['tile_planes']} planes" * (plan["tile_planes"] > 1)
     done = plan.get("tiles_skipped")
     yield f"Image:   {planes}{height:,} × {width:,}, {bands} band(s), {plan['dtype']}"
     yield from (f"         {line}" for line in plan["measured"])
-    yield f"Tiles:   {plan['tiles_total']:,} of {plan['tile']} px" + (
+    yield f"Tiles:   {plan['tiles_total']:,} of {plan['tile']} px{deep}" + (
         f", {done:,} already written" if done else ""
     )
     yield f"Halo:    {plan['halo']} px, an overhead of {plan['halo_overhead']:.0%} in pixels read"

@@ -14,6 +14,7 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import DamagedInput, Source, Window, open_source
 from crfdask.formats.appearance import Appearance
+from crfdask.formats.axes import lead_axes
 from crfdask.formats.location import redact
 from crfdask.formats.metadata import usable_nodata
 from crfdask.formats.read.staging import stage
@@ -77,6 +78,7 @@ class JobInput:
             metadata.bits,
             source.has_stains,
             metadata.extra_band == "infrared",
+            "".join(source.axes[place] for place in lead_axes(source.axes)),
         )
 
     @property

@@ -4,6 +4,7 @@ import math
 import shutil
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from dask.utils import format_bytes
@@ -24,6 +25,7 @@ from crfdask.jobs.retries import unreachable_is_bad_input
 from crfdask.jobs.sizing import choose_side, tile_bytes
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.summary import name_job
+from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.request import Request
 from crfdask.stored import Json
@@ -32,7 +34,7 @@ from crfdask.tiling.sampling import sample_rounds
 Plan = Json
 _PART_TOTALS = ["tiles_total", "tiles_skipped", "output_bytes", "seconds"]
 _PART_TOTALS += ("expected_seconds", "expected_cpu_seconds")
-_TIMED_SIDE = 256
+_TIMED_SIDE, _TIMED_PLANES = 256, 12
 _TIMING_SECONDS = 1.0
 _PYRAMID_FACTOR = 4 / 3
 # Decoding, compressing and the pyramid, which cost the same whether or not the solver runs.
@@ -84,15 +86,21 @@ def plan_image(
     with unreachable_is_bad_input(), reader.readable() as readable:
         source = readable.source
         recipe = recipe or readable.survey(steps)
-        grid = TileGrid(source.shape, choose_side(source, recipe, capacity, tile, workers))
+        side = choose_side(source, recipe, capacity, tile, workers)
+        grid = TileGrid(source.shape, side, recipe.axis, recipe.box_depth(source.shape))
         pace = _seconds_per_pixel(readable, recipe)
     *lead, _, height, width = source.shape
     overhead, size = (
-        grid.halo_overhead(recipe.halo),
+        grid.halo_overhead(recipe.halo, recipe.plane_halo),
         math.prod(source.shape) * source.dtype.itemsize,
     )
     # Each stage of the solver leaves out the part of the halo that later ones do not need.
-    solved = math.prod(lead) * height * width * (1 + grid.halo_overhead(recipe.halo // 2))
+    solved = (
+        math.prod(lead)
+        * height
+        * width
+        * (1 + grid.halo_overhead(recipe.halo // 2, recipe.plane_halo // 2))
+    )
     cpu_seconds = pace * solved + _FILE_SECONDS_PER_BYTE * size
     has_pyramid = not source.metadata.is_georeferenced
     return {
@@ -101,6 +109,7 @@ def plan_image(
         "measured": recipe.describe(),
         "tile": grid.side,
         "halo": recipe.halo,
+        "tile_planes": grid.depth,
         "halo_overhead": round(overhead, 4),
         "tiles_total": len(grid),
         "tiles_computed": 0,
@@ -127,12 +136,15 @@ def _seconds_per_pixel(reader: JobInput, recipe: Recipe) -> float:
     with one_blas_thread():
         for window in reader.read_salvaging(next(sample_rounds(reader.source.shape))):
             piece = window.crop(*map(_middle, window.pixels.shape[1:]))
+            # The cost hardly depends on what the planes show, so copies stand in for a stack.
+            box = [piece] * min(recipe.planes_held(reader.source.shape), _TIMED_PLANES)
+            region = replace(Region.whole(piece.pixels.shape), planes=range(len(box)))
             # The first call that reaches the kernels loads or compiles them.
             warm = warm or recipe.restore(piece).solved
             started = time.process_time()
-            recipe.restore(piece)
+            recipe.restore_box(box, region)
             seconds += time.process_time() - started
-            pixels += piece.pixels[0].size
+            pixels += piece.pixels[0].size * len(box)
             if seconds > _TIMING_SECONDS:
                 break
     return seconds / pixels

@@ -98,6 +98,7 @@ class Run:
             if not self._job.steps:
                 self._progress.say("It has no grey levels to restore, and is copied as it is.")
             self._warn(*self._checked.warnings * self._warns)
+            self._mention_stack()
             with self._timed("start"):
                 self._start_cluster()
             with self._timed("survey"):
@@ -116,6 +117,18 @@ class Run:
             if warning not in self._warnings:
                 self._warnings.append(warning)
                 self._progress.warn(warning)
+
+    def _mention_stack(self) -> None:
+        kind, shape = self._checked.reader.kind, self._checked.reader.source.shape
+        parts = [part for step in self._job.steps for part in step.parts(kind)]
+        if all(part.stack_axis(kind) is None and part.along != "none" for part in parts):
+            letters = [a for a, n in zip(kind.lead, shape, strict=False) if n > 1 and a in "ZTQI"]
+            if letters and any(part.gains_from_stacks for part in parts):
+                letter = "T" if "T" in letters and "Z" not in letters else "Z"
+                self._progress.say(
+                    f"Each plane is restored alone. --along {letter} uses its neighbours too, "
+                    "which is slower and better."
+                )
 
     def _start_cluster(self) -> None:
         job, reader = self._job, self._checked.reader
@@ -153,16 +166,18 @@ class Run:
         ledger = Ledger(store.url, job_id(store.record))
         retried(ledger.claim)
         self._output.confirm_created()
-        return tasks.Writer(reader, recipe, TileGrid(reader.source.shape, side), store, ledger)
+        return tasks.Writer(reader, recipe, TileGrid.of(store.record), store, ledger)
 
     def _create_store(self, reader: JobInput, recipe: Recipe, side: int) -> Store:
         self._output.begin_afresh()
+        depth = recipe.box_depth(reader.source.shape)
+        stack = {} if recipe.axis is None else {"stack": [recipe.axis, depth]}
         return Store.create(
             self._output.store_url,
             reader.source,
             zarr_format=self._job.zarr_format,
             tile=side,
-            record={**self._checked.record, "tile": side, "recipe": recipe.to_dict()},
+            record={**self._checked.record, "tile": side, **stack, "recipe": recipe.to_dict()},
             with_filled=recipe.fills,
         )
 
@@ -241,7 +256,7 @@ class Run:
 
     def _already_finished(self, record: Record) -> Summary:
         tally = Tally()
-        tally.counts["tiles_resumed"] = len(TileGrid(tuple(record["shape"]), record["tile"]))
+        tally.counts["tiles_resumed"] = len(TileGrid.of(record))
         tally.counts.update({k: record.get(k, 0) for k in ("pixels_filled", "pixels_left")})
         return self._summary(record, "already finished", tally)
 

@@ -23,7 +23,7 @@ def tile_bytes(source: Source, recipe: Recipe, side: int) -> int:
     height, width = (min(side + 2 * recipe.halo, size) for size in source.shape[-2:])
     block = math.prod(map(min, source.block_shape, source.shape[-2:]))
     decoding = 2 * block * source.shape[-3] * np.dtype(source.dtype).itemsize
-    return height * width * recipe.bytes_per_pixel + decoding
+    return height * width * recipe.planes_held(source.shape) * recipe.bytes_per_pixel + decoding
 
 
 def choose_side(
@@ -49,12 +49,12 @@ def choose_side(
 
 def _sides_worth_trying(source: Source, recipe: Recipe, least_tiles: int) -> list[int]:
     *lead, _, height, width = source.shape
-    fair_share = math.prod(lead) * height * width / least_tiles
+    fair_share = math.prod(lead) * height * width / least_tiles / recipe.box_depth(source.shape)
 
     def too_large(side: int, smaller: int) -> bool:
         if smaller >= max(_USUAL_SIDE, _HALOS_PER_SIDE * recipe.halo):
             return True
-        if smaller < max(LEAST_USUAL_SIDE, 4 * recipe.halo):
+        if smaller < max(LEAST_USUAL_SIDE if recipe.axis is None else 256, 4 * recipe.halo):
             return False
         too_few = min(side, height) * min(side, width) > fair_share
         return too_few or tile_bytes(source, recipe, side) > _USUAL_TILE_BYTES

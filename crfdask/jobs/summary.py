@@ -46,7 +46,7 @@ def summarise(job: Job, record: Record, status: str, counts: Mapping[str, int]) 
     """Return the summary of one job, without its times and warnings."""
     recipe = Recipe.from_dict(record["recipe"])
     numbers = {name: counts.get(name, 0) for name in COUNTS}
-    numbers["tiles_total"] = len(TileGrid(tuple(record["shape"]), record["tile"]))
+    numbers["tiles_total"] = len(TileGrid.of(record))
     numbers["tiles_skipped"] = numbers["tiles_resumed"] + numbers["tiles_empty"]
     return {
         **name_job(job),

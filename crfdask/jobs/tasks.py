@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -18,6 +19,7 @@ from crfdask.jobs.output.folder import Folder
 from crfdask.jobs.output.ledger import Ledger
 from crfdask.jobs.retries import is_out_of_room, retried, retried_briefly
 from crfdask.jobs.spec.job import Job
+from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
 from crfdask.stored import Json
 from crfdask.tiling.overlap import restore_window
@@ -73,19 +75,23 @@ class Writer:
         return Outcome(index, counts)
 
     def _restore(self, index: int) -> tuple[dict[str, int], dict[str, int]]:
-        plane, rows, columns = rectangle = self.grid[index]
-        padded = rectangle.padded(self.recipe.halo, self.grid.shape)
-        origin = padded.rows.start, padded.columns.start
-        window, tile = self.reader.read(padded)
-        tile = restore_window(self.recipe, tile, origin, rows, columns)
-        window = as_window(tile, window.crop(*rectangle.within(padded)), self.recipe.image.nodata)
-        counts = {"solved": int(tile.solved)}
-        filled = None
-        if self.recipe.fills:
-            counts |= count_pixels(tile)
-            filled = filled_mask(tile)
+        grid, recipe, place = self.grid, self.recipe, self.grid[index]
+        padded = place.padded(recipe.halo, grid.shape)
+        own, held = grid.planes(place), grid.planes(place, recipe.plane_halo)
+        windows, box = zip(*map(self.reader.read, padded.through(grid.axis, held)), strict=True)
+        region = Region.of(place, padded, own, held)
+        chunks: dict[str, int] = {}
+        counts: Counter[str] = Counter()
+        restored = restore_window(recipe, box, region)
         self._check_claim()
-        return retried(self.store.write_tile, plane, rows, columns, window, filled), counts
+        for tile, number, at in zip(
+            restored, region.planes, place.through(grid.axis, own), strict=True
+        ):
+            window = as_window(tile, windows[number].crop(*region.core), recipe.image.nodata)
+            counts.update(count_pixels(tile) if recipe.fills else {})
+            filled = filled_mask(tile) if recipe.fills else None
+            chunks |= retried(self.store.write_tile, *at, window, filled)
+        return chunks, {"solved": int(restored[0].solved), **counts}
 
     def _reduce(self, index: int) -> tuple[dict[str, int], dict[str, int]]:
         self._check_claim()

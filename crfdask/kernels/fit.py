@@ -29,6 +29,9 @@ class Settings(NamedTuple):
     """What a stage asks of the kernels. `crfdask.Stage` explains the fields."""
 
     patch: int
+    depth: int
+    pixels: int
+    plane_step: int  # From a pixel to the same one in the next plane.
     group: int
     keep: int
     pixel_space: bool
@@ -94,7 +97,7 @@ def subtract_mean(patches: Matrix, count: int, pixels: int, buffers: Buffers, we
 @kernel
 def form_gram(settings: Settings, spread: Matrix, out: Matrix) -> tuple[int, Vector]:
     """Set the lower triangle of ``out`` to AᵀA or AAᵀ. Return its size and its trace."""
-    pixels = settings.patch**2
+    pixels = settings.pixels
     if settings.pixel_space:
         size, depth, rows = padded(pixels), settings.group, transposed(spread)
     else:

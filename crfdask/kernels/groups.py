@@ -47,14 +47,14 @@ def centre_group(
     group: np.ndarray,
 ) -> Matrix:
     """Cut out and centre the estimate's patches A and the target's patches R. Return R."""
-    patch, pixels, means = settings.patch, settings.patch**2, buffers.means
-    gather_group(estimate, group, settings.group, patch, buffers.spread)
+    pixels, means = settings.pixels, buffers.means
+    gather_group(estimate, group, settings.group, settings, buffers.spread)
     column_means(buffers.spread, settings.group, pixels, buffers, _ESTIMATE)
     subtract_mean(buffers.spread, settings.group, pixels, buffers, np.bool_(True))
     if settings.target_is_estimate:
         return buffers.spread
     count = settings.group if settings.recentre else settings.keep
-    gather_group(target, group, count, patch, buffers.residual)
+    gather_group(target, group, count, settings, buffers.residual)
     if settings.recentre:
         column_means(buffers.residual, count, pixels, buffers, _TARGET)
         for j in range(pixels):
@@ -122,7 +122,7 @@ def restore_groups(
         weigh_patches(settings, buffers, rank)
         lanes = min(LANES, count - batch * LANES)
         removed, weights = buffers.removed, buffers.weights
-        scatter_group(removed, weights, group, settings.keep, lanes, taper, staging, sums)
+        scatter_group(removed, weights, group, settings, lanes, taper, staging, sums)
 
 
 @kernel
@@ -130,7 +130,7 @@ def _undo_raised_ridge(settings: Settings, removed: Matrix, share: Vector) -> No
     """Remove less where the ridge had to exceed the noise, such as round a very bright star."""
     if any_below_one(share):
         for i in range(settings.keep):
-            for j in range(settings.patch**2):
+            for j in range(settings.pixels):
                 store(removed, i, j, load(removed, i, j) * share)
 
 
@@ -138,7 +138,7 @@ class Workspace:
     """The memory that the group kernels need for one stage."""
 
     def __init__(self, settings: Settings) -> None:
-        pixels, rows = settings.patch**2 + RUN, settings.group + 3
+        pixels, rows = settings.pixels + RUN, settings.group + 3
         side = max(pixels if settings.pixel_space else 0, rows)
         self._arena = Arena()
         matrix = self._arena.matrix

@@ -6,13 +6,15 @@ the smallest ones. A patch that holds a NaN has a key above every finite one.
 """
 
 import functools
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from crfdask.kernels.compiler import entry_point
-from crfdask.kernels.patches import RUN, gather_square
+from crfdask.kernels.compiler import entry_point, kernel
+from crfdask.kernels.patches import RUN, gather_box
 from crfdask.kernels.simd import (
     INT32,
     INT64,
@@ -39,8 +41,8 @@ _BLOCK = 16
 def _run_of_keys(
     builder: ir.IRBuilder,
     area: ir.Value,
-    patch: ir.Value,
-    centre: ir.Value,
+    own_patch: ir.Value,
+    shape: ir.Value,
     y: ir.Value,
     x: ir.Value,
     ranks: ir.Value,
@@ -49,9 +51,14 @@ def _run_of_keys(
 ) -> None:
     """Write the keys of the eight candidates from (y, x) rightwards to ``keys[at:]``."""
     sums = [cgutils.alloca_once_value(builder, VECTOR(None)) for _ in range(RUN)]
-    with cgutils.for_range(builder, patch) as rows:
-        own = element(builder, area, builder.add(centre, rows.index), centre)
-        other = element(builder, area, builder.add(y, rows.index), x)
+    patch, depth, side = cgutils.unpack_tuple(builder, shape, 3)
+    with cgutils.for_range(builder, depth) as planes, cgutils.for_range(builder, patch) as rows:
+        own_row = builder.add(builder.mul(planes.index, patch), rows.index)
+        other_row = builder.add(builder.mul(planes.index, side), builder.add(y, rows.index))
+        own, other = (
+            element(builder, own_patch, own_row, INT64(0)),
+            element(builder, area, other_row, x),
+        )
 
         def compare(first: ir.Value, count: int) -> None:
             for column in range(count):
@@ -139,40 +146,88 @@ def _insert_block(builder: ir.IRBuilder, fresh: ir.Value, best: ir.Value, blocks
         _store_block(builder, pick("smin", carried, held), best, lower)
 
 
+@instruction(types.void)
+def _keep_least(builder: ir.IRBuilder, fresh: ir.Value, least: ir.Value) -> None:
+    """Lower one key for each lane to the least of sixteen."""
+    place = _key(builder, least, INT64(0), 0)
+    keys = [builder.load(place, align=4), *_load_block(builder, fresh, INT64(0))]
+    builder.store(functools.reduce(partial(call_llvm, builder, "smin"), keys), place, align=4)
+
+
+class Search(NamedTuple):
+    """The geometry of a search, and its scratch memory."""
+
+    patch: int
+    depth: int
+    plane_step: int
+    ranks: np.ndarray  # (plane, y, x), for the planes in the order in which they are searched
+    offsets: np.ndarray  # The row, the column and the turn of each rank
+    area: Matrix
+    own: Matrix
+    fresh: np.ndarray
+    best: np.ndarray
+    nearest: np.ndarray  # The least key in the plane being searched
+    moved: np.ndarray  # (plane, 2, lane): the rows and columns by which each window is moved
+    centres: np.ndarray  # (plane, lane)
+
+
+@kernel
+def _search_plane(guide: np.ndarray, search: Search, turn: int, follows: bool) -> None:
+    patch, ranks, fresh, best = search.patch, search.ranks[turn], search.fresh, search.best
+    window = ranks.shape[0]
+    side = window + patch - 1
+    box, shift = (side, search.depth, search.plane_step), -(window // 2) * (guide.shape[1] + 1)
+    gather_box(guide, search.centres[turn], shift, box, search.area, np.int64(0))
+    area = Matrix(search.area.address, side * VECTOR_BYTES, VECTOR_BYTES)
+    own = Matrix(search.own.address, patch * VECTOR_BYTES, VECTOR_BYTES)
+    shape, nearest = (patch, search.depth, side), search.nearest
+    for lane in range(LANES):
+        nearest[lane] = 0x7FFFFFFF
+    for y in range(0, window, 2):
+        for x in range(0, window, RUN):
+            for row in range(2):
+                _run_of_keys(area, own, shape, y + row, x, ranks[y + row], fresh, row * RUN)
+            if follows:
+                _keep_least(fresh, nearest)
+            _insert_block(fresh, best, best.shape[0] // _BLOCK)
+
+
 @entry_point
 def _match_batches(
     guide: np.ndarray,
     references: np.ndarray,
-    patch: int,
-    ranks: np.ndarray,
-    shifts: np.ndarray,
-    area: Matrix,
-    fresh: np.ndarray,
-    best: np.ndarray,
+    search: Search,
+    planes: np.ndarray,
     members: np.ndarray,
 ) -> None:
-    window = ranks.shape[0]
-    centre, side = window // 2, window + patch - 1
-    square = Matrix(area.address, side * VECTOR_BYTES, VECTOR_BYTES)
+    """Search the planes at these distances: 0, then outwards on one side, then on the other."""
+    window, pitch = search.ranks.shape[1], guide.shape[1]
+    best, moved, centres, offsets = search.best, search.moved, search.centres, search.offsets
     for batch in range(references.shape[0]):
-        corners = references[batch]
-        gather_square(guide, corners, -centre * (guide.shape[1] + 1), side, area, np.int64(0))
+        corners, box = references[batch], (search.patch, search.depth, search.plane_step)
+        gather_box(guide, corners, np.int64(0), box, search.own, np.int64(0))
         for slot in range(best.shape[0]):
             for lane in range(LANES):
                 best[slot, lane] = 0x7FFFFFFF
-        for y in range(0, window, 2):
-            for x in range(0, window, RUN):
-                for row in range(2):
-                    _run_of_keys(
-                        square, patch, centre, y + row, x, ranks[y + row], fresh, row * RUN
-                    )
-                _insert_block(fresh, best, best.shape[0] // _BLOCK)
+        for turn in range(len(planes)):
+            for lane in range(LANES):
+                # Follow motion: centre the window on the best match in the plane before.
+                key = search.nearest[lane]
+                for axis in range(2):
+                    move = 0
+                    if abs(planes[turn]) > 1 and key < _INFINITY_BITS:
+                        move = moved[turn - 1, axis, lane] + offsets[axis, key & _RANK_MASK]
+                    moved[turn, axis, lane] = min(max(move, -window // 2), window // 2)
+                across = moved[turn, 0, lane] * pitch + moved[turn, 1, lane]
+                centres[turn, lane] = corners[lane] + planes[turn] * search.plane_step + across
+            _search_plane(guide, search, turn, planes[turn] != 0)
         for member in range(members.shape[1]):
             for lane in range(LANES):
                 key = best[member, lane]
                 # Where usable candidates run out, the reference stands in for them.
-                rank = key & _RANK_MASK if key < _INFINITY_BITS else 0
-                members[batch, member, lane] = corners[lane] + shifts[np.uint64(rank)]
+                rank = np.uint64(key & _RANK_MASK if key < _INFINITY_BITS else 0)
+                centre = centres[np.uint64(offsets[2, rank]), lane]
+                members[batch, member, lane] = centre + offsets[0, rank] * pitch + offsets[1, rank]
 
 
 @functools.cache
@@ -184,24 +239,37 @@ def window_offsets(window: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Matcher:
-    """Block matching with buffers of its own. ``window`` is a multiple of 8, at most 64."""
+    """Block matching with buffers of its own, in a reference's plane and `reach` on each side.
 
-    def __init__(self, patch: int, group: int, window: int, pitch: int) -> None:
-        self._patch, self._group = patch, group
+    ``window`` is a multiple of 8, and all the windows have at most 4096 places.
+    """
+
+    def __init__(
+        self, patch: int, group: int, window: int, depth: int = 1, reach: int = 0, step: int = 0
+    ) -> None:
+        self._group, self._reach, turns = group, reach, 2 * reach + 1
         rows, columns = window_offsets(window)
-        self._shifts = (rows * pitch + columns).astype(np.int32)
-        self._ranks = np.empty((window, window), np.int32)
-        self._ranks[rows + window // 2, columns + window // 2] = np.arange(window * window)
-        self._arena = Arena()
-        self._area = self._arena.matrix(1, (window + patch) ** 2 + RUN)
-        self._fresh = self._arena.array(_BLOCK, 1)[:, 0].view(np.int32)
-        self._best = self._arena.array(group + -group % _BLOCK, 1)[:, 0].view(np.int32)
+        ranks = np.empty((turns, window, window), np.int32)
+        places = np.arange(ranks.size).reshape(turns, -1)
+        ranks[:, rows + window // 2, columns + window // 2] = places
+        offsets = [np.tile(rows, turns), np.tile(columns, turns), places.ravel() // window**2]
+        self._arena = arena = Arena()
+        keys = (arena.array(n, 1)[:, 0].view(np.int32) for n in (_BLOCK, group + -group % _BLOCK))
+        area, own = (arena.matrix(1, depth * side**2 + RUN) for side in (window + patch, patch))
+        lanes = (np.zeros((*shape, LANES), np.int32) for shape in ((), (turns, 2), (turns,)))
+        tables = ranks, np.array(offsets, np.int32)
+        self._search = Search(patch, depth, step, *tables, area, own, *keys, *lanes)
 
-    def __call__(self, guide: np.ndarray, references: np.ndarray) -> np.ndarray:
-        """Return the groups of ``references`` as (batch, member, lane), nearest member first."""
+    def __call__(
+        self, guide: np.ndarray, references: np.ndarray, before: int = 0, after: int = 0
+    ) -> np.ndarray:
+        """Return the groups of ``references`` as (batch, member, lane), nearest member first.
+
+        Patches can start in so many planes `before` theirs, and `after`.
+        """
         spare = np.full(-len(references) % LANES, references[-1])
         batches = np.concatenate([references, spare]).reshape(-1, LANES)
         members = np.empty((len(batches), self._group, LANES), np.int32)
-        tables = (self._ranks, self._shifts, self._area, self._fresh, self._best)
-        _match_batches(guide, batches, self._patch, *tables, members)
+        planes = np.r_[0 : min(after, self._reach) + 1, -np.arange(min(before, self._reach)) - 1]
+        _match_batches(guide, batches, self._search, planes.astype(np.int64), members)
         return members

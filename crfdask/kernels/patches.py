@@ -9,6 +9,7 @@ from llvmlite import ir
 from numba.core import types
 
 from crfdask.kernels.compiler import kernel
+from crfdask.kernels.fit import Settings
 from crfdask.kernels.simd import (
     FLOAT,
     INT64,
@@ -112,23 +113,34 @@ def _add_run(
 
 
 @kernel
-def gather_square(
-    image: np.ndarray, corners: np.ndarray, shift: int, side: int, out: Matrix, row: int
+def gather_box(
+    image: np.ndarray,
+    corners: np.ndarray,
+    shift: int,
+    box: tuple[int, int, int],
+    out: Matrix,
+    row: int,
 ) -> None:
-    """Copy each lane's square, which starts at ``corners[lane] + shift``, to a row of ``out``."""
-    pitch = image.shape[1]
-    for y in range(side):
-        for x in range(0, side, RUN):
-            _run_to_lanes(image, corners, shift + y * pitch + x, out, row, y * side + x)
+    """Copy each lane's box, which starts at ``corners[lane] + shift``, to a row of ``out``.
+
+    ``box`` is the side of its squares, their number, and the step from one to the next.
+    """
+    pitch, (side, depth, step) = image.shape[1], box
+    for z in range(depth):
+        for y in range(side):
+            for x in range(0, side, RUN):
+                start = shift + z * step + y * pitch + x
+                _run_to_lanes(image, corners, start, out, row, (z * side + y) * side + x)
 
 
 @kernel
 def gather_group(
-    image: np.ndarray, members: np.ndarray, count: int, patch: int, out: Matrix
+    image: np.ndarray, members: np.ndarray, count: int, settings: Settings, out: Matrix
 ) -> None:
     """Copy the first ``count`` patches of each lane's group to the rows of ``out``."""
+    box = settings.patch, settings.depth, settings.plane_step
     for member in range(count):
-        gather_square(image, members[member], np.int64(0), patch, out, member)
+        gather_box(image, members[member], np.int64(0), box, out, member)
 
 
 @kernel
@@ -136,7 +148,7 @@ def scatter_group(
     patches: Matrix,
     weights: Matrix,
     members: np.ndarray,
-    count: int,
+    settings: Settings,
     lanes: int,
     taper: np.ndarray,
     staging: np.ndarray,
@@ -148,10 +160,10 @@ def scatter_group(
     """
     total, weight_at_corner = sums
     patch, taper_pitch = taper.shape
-    pitch = total.shape[1]
+    pitch, count = total.shape[1], settings.keep
     lane_step, member_step = staging.shape[1] * staging.shape[2], staging.shape[2]
     for member in range(count):
-        for pixel in range(0, patch * patch, RUN):
+        for pixel in range(0, settings.pixels, RUN):
             _lanes_to_run(patches, member, pixel, staging, member * member_step + pixel, lane_step)
     for lane in range(lanes):
         # In a loop of their own, these scattered additions wait for memory all at once.
@@ -161,10 +173,11 @@ def scatter_group(
             )
     for lane in range(lanes):
         for member in range(count):
-            corner = members[member, lane]
             weight = load_lane(weights, member, 0, lane)
-            start = lane * lane_step + member * member_step
-            for x in range(0, patch, RUN):
-                for y in range(patch):
-                    to, at = corner + y * pitch + x, y * taper_pitch + x
-                    _add_run(total, to, staging, start + y * patch + x, taper, at, weight)
+            for z in range(settings.depth):
+                corner = members[member, lane] + z * settings.plane_step
+                start = lane * lane_step + member * member_step + z * patch * patch
+                for x in range(0, patch, RUN):
+                    for y in range(patch):
+                        to, at = corner + y * pitch + x, y * taper_pitch + x
+                        _add_run(total, to, staging, start + y * patch + x, taper, at, weight)

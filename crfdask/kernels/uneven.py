@@ -49,7 +49,7 @@ def _measure_energies(settings: Settings, buffers: Buffers, size: int, ridge: Ve
 def _solve_for_pixels(
     settings: Settings, buffers: Buffers, i: int, scale: Vector, least: Vector
 ) -> None:
-    pixels, system, variances = settings.patch**2, buffers.coefficients, buffers.spare
+    pixels, system, variances = settings.pixels, buffers.coefficients, buffers.spare
     size, spread = padded(pixels), buffers.spread
     for row in range(size):
         own = load(spread, i, row) * (settings.self_weight - 1.0)
@@ -69,7 +69,7 @@ def _solve_for_pixels(
 def _solve_for_members(
     settings: Settings, buffers: Buffers, i: int, scale: Vector, least: Vector
 ) -> None:
-    pixels, size = settings.patch**2, padded(settings.group)
+    pixels, size = settings.pixels, padded(settings.group)
     spread, variances, weighted = buffers.spread, buffers.spare, buffers.weighted
     system, mix = buffers.coefficients, buffers.spare_coefficients
     for j in range(pixels):
@@ -114,7 +114,7 @@ def restore_uneven_groups(
     for batch in range(members.shape[0]):
         group = members[batch]
         centre_group(settings, buffers, estimate, target, group)
-        gather_group(variance, group, settings.keep, settings.patch, buffers.spare)
+        gather_group(variance, group, settings.keep, settings, buffers.spare)
         size, trace = form_gram(settings, buffers.spread, buffers.gram)
         least = maximum(trace * LEAST_RIDGE, 1e-12)
         ridge = maximum(settings.variance * settings.group, least)
@@ -133,4 +133,4 @@ def restore_uneven_groups(
         weigh_patches(settings, buffers, rank)
         lanes = min(LANES, count - batch * LANES)
         removed, weights = buffers.removed, buffers.weights
-        scatter_group(removed, weights, group, settings.keep, lanes, taper, staging, sums)
+        scatter_group(removed, weights, group, settings, lanes, taper, staging, sums)

@@ -53,7 +53,7 @@ def update_in_pixel_space(
     settings: Settings, buffers: Buffers, residual: Matrix, ridge: Vector, rank: Vector
 ) -> None:
     """Update with the factor of AᵀA."""
-    pixels, rows = padded(settings.patch**2), padded(settings.keep)
+    pixels, rows = padded(settings.pixels), padded(settings.keep)
     removed, twice = buffers.removed, buffers.spare
     _scaled_inverse(buffers, pixels, ridge)
     multiply(removed, residual, buffers.gram, rows, pixels, pixels, FULL)
@@ -78,7 +78,7 @@ def update_in_group_space(
     settings: Settings, buffers: Buffers, residual: Matrix, ridge: Vector, rank: Vector
 ) -> None:
     """Update with the factor of AAᵀ: each patch becomes a combination W of the group's patches."""
-    pixels, rows, size = padded(settings.patch**2), padded(settings.keep), padded(settings.group)
+    pixels, rows, size = padded(settings.pixels), padded(settings.keep), padded(settings.group)
     spread, removed = buffers.spread, buffers.removed
     mix, twice = buffers.coefficients, buffers.spare_coefficients
     if settings.target_is_estimate:
@@ -88,7 +88,7 @@ def update_in_group_space(
             for j in range(size):
                 store(mix, i, j, splat(1.0 if i == j else 0.0) - load(buffers.gram, i, j))
     else:
-        multiply(mix, residual, spread, rows, size, settings.patch**2, FULL)
+        multiply(mix, residual, spread, rows, size, settings.pixels, FULL)
         _solve_coefficients(buffers, rows, size, mix, mix)
     for i in range(settings.keep):
         energy = dot_rows(mix, mix, i, np.int64(0), size) * settings.group

@@ -7,7 +7,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from crfdask.formats import Source
-from crfdask.grid import Rectangle
+from crfdask.grid import Rectangle, TileGrid
 from crfdask.jobs.cluster.calls import one_blas_thread
 from crfdask.jobs.job_input import JobInput, filled_mask
 from crfdask.reports import wording
@@ -66,15 +66,22 @@ def restore_crop(
     reader: JobInput, recipes: Sequence[Recipe], place: Rectangle
 ) -> tuple[Tile, list[Tile]]:
     """Return a crop, and what each recipe makes of it as a tile of the whole image."""
-    widest = place.padded(max(recipe.halo for recipe in recipes), reader.source.shape)
-    (window,) = reader.read_salvaging([widest])
+    shape, axes = reader.source.shape, [one.axis for one in recipes if one.axis is not None]
+    grid = TileGrid(shape, 1, axes[0] if axes else None)
+    widest = place.padded(max(recipe.halo for recipe in recipes), shape)
+    deepest = grid.planes(place, max(recipe.plane_halo for recipe in recipes))
+    window = dict(
+        zip(deepest, reader.read_salvaging(widest.through(grid.axis, deepest)), strict=True)
+    )
+    before = window[grid.planes(place).start].crop(*place.within(widest))
 
     def restore(recipe: Recipe) -> Tile:
-        own = place.padded(recipe.halo, reader.source.shape)
-        region = Region((own.rows.start, own.columns.start), place.within(own))
-        return recipe.restore(window.crop(*own.within(widest)), region)
+        own, held = place.padded(recipe.halo, shape), grid.planes(place, recipe.plane_halo)
+        box = [window[plane].crop(*own.within(widest)) for plane in held]
+        return recipe.restore_box(box, Region.of(place, own, grid.planes(place), held))[0]
 
-    each = window.pixels[0].size * max(recipe.bytes_per_pixel for recipe in recipes)
+    each = sum(tile.pixels[0].size for tile in window.values())
+    each *= max(recipe.bytes_per_pixel for recipe in recipes)
     threads = max(min(CPU_COUNT, _THREAD_BYTES // each), 1)
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        return window.crop(*place.within(widest)), list(pool.map(restore, recipes))
+        return before, list(pool.map(restore, recipes))

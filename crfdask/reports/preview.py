@@ -70,6 +70,7 @@ def write_preview(
     *,
     sigma: float | Sequence[float] | None = None,
     noise: str | None = None,
+    along: str | None = None,
     fix: str | None = None,
     dust: str | None = None,
     sensitivity: float | None = None,
@@ -82,8 +83,8 @@ def write_preview(
     """Restore a few crops with several presets and strengths, as ``crfdask preview`` asks."""
     image, progress = os.fspath(image), progress or Progress()
     target = check_html(page, overwrite=overwrite, keep=[image, noise])
-    request = make_step(Denoise.operation, sigma=sigma, noise=noise)
-    finding: Json = {"fix": fix, "dust": dust, "sensitivity": sensitivity}
+    request = make_step(Denoise.operation, sigma=sigma, noise=noise, along=along or "auto")
+    finding: Json = {"fix": fix, "dust": dust, "sensitivity": sensitivity, "along": along}
     whole_job = make_step(Restore.operation, sigma=sigma, noise=noise, **finding)
     reader = JobInput.open(absolute(image), [whole_job], series=series, axes=axes, alpha=alpha)
     source, nodata = reader.source, reader.kind.nodata
@@ -109,8 +110,9 @@ def write_preview(
     candidates = find_candidates(sampler.windows, rendering, nodata, effort.side)
     damaged = findings.most_damaged(repairs, sampler.windows, effort.side)
     crops = [*damaged, *choose_crops(candidates, effort.crops)]
+    is_across = any(recipe.axis is not None for recipe in recipes.values())
     # With nothing but noise, both commands give the same.
-    command = Restore.operation if repairs.steps or fix else Denoise.operation
+    command = Restore.operation if repairs.steps or fix or is_across else Denoise.operation
     options = _options(sigma, noise, **finding, series=series, axes=axes, alpha=alpha)
     share = wording.share_of_contrast(model, sampler.sample, nodata)
     facts = source.describe()
@@ -149,10 +151,12 @@ def _prepare(
     for choice in choices:
         steps = [dataclasses.replace(request, sigma=model, **choice._asdict())]
         if is_estimated or repairs.steps:
-            last = prepare(steps, kind, sample)
+            last = prepare(
+                steps, kind, sample, WholeImage(reader.source.shape, sampler.read), repairs
+            )
         else:
             last = survey(steps, kind, reader.source.shape, sampler.read)
-        recipes[choice] = Recipe(kind, repairs.steps + last.steps)
+        recipes[choice] = Recipe(kind, repairs.steps + last.steps, axis=last.axis)
     return model, recipes
 
 

@@ -70,7 +70,8 @@ def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
         return planes
     out = np.empty((len(matrix), *planes.shape[1:]), np.float32)
     # Not BLAS, whose rounding can depend on where in the tile a pixel lies.
-    mix_planes(out, np.ascontiguousarray(matrix, np.float32), np.ascontiguousarray(planes))
+    rows = [np.ascontiguousarray(a).reshape(len(a), -1, a.shape[-1]) for a in (out, planes)]
+    mix_planes(rows[0], np.ascontiguousarray(matrix, np.float32), rows[1])
     return out
 
 

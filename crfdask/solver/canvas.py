@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,63 +24,127 @@ class Region:
         The image row and column of the tile's first pixel, halo included.
     core : tuple of slice
         The rows and columns of the tile whose result is wanted, with explicit ends.
+    first_plane, planes
+        The same along a stack, for a box of several planes.
     """
 
     origin: tuple[int, int]
     core: tuple[slice, slice]
+    first_plane: int = 0
+    planes: range = range(1)
 
     @classmethod
     def whole(cls, shape: Sequence[int]) -> Region:
         """Return the region of an image that is not tiled."""
         return cls((0, 0), (slice(0, shape[-2]), slice(0, shape[-1])))
 
+    @classmethod
+    def of(cls, core: Rectangle, window: Rectangle, own: range, held: range) -> Region:
+        """Return the region of a core and its `own` planes, in a window that has those `held`."""
+        planes = range(own.start - held.start, own.stop - held.start)
+        return cls(
+            (window.rows.start, window.columns.start), core.within(window), held.start, planes
+        )
+
     def widened(self, margin: int, shape: Sequence[int]) -> Region:
         """Return the region with a larger core, as far as a tile of this shape allows."""
         rows, columns = map(with_halo, self.core, (margin, margin), shape[-2:])
-        return Region(self.origin, (rows, columns))
+        return replace(self, core=(rows, columns))
 
     def within(self, outer: Region) -> Region:
         """Return the same core, in a tile that was cropped to the core of ``outer``."""
         top, left = outer.core[0].start, outer.core[1].start
         core = Rectangle((), *self.core).within(Rectangle((), *outer.core))
-        return Region((self.origin[0] + top, self.origin[1] + left), core)
+        return replace(self, origin=(self.origin[0] + top, self.origin[1] + left), core=core)
+
+    def deepened(self, margin: int, count: int) -> Region:
+        """Do as `widened`, along a box of `count` planes."""
+        start, stop = max(self.planes.start - margin, 0), min(self.planes.stop + margin, count)
+        return replace(self, planes=range(start, stop))
+
+    def among(self, outer: Region) -> Region:
+        """Do as `within`, along the stack."""
+        skipped = outer.planes.start
+        planes = range(self.planes.start - skipped, self.planes.stop - skipped)
+        return replace(self, first_plane=self.first_plane + skipped, planes=planes)
+
+
+class References(NamedTuple):
+    """Flat indices in one plane, and how many planes on each side can start a patch too."""
+
+    corners: np.ndarray
+    before: int
+    after: int
 
 
 class Canvas:
-    """Float32 planes with a border of NaN, which keeps matching inside the tile."""
+    """Float32 planes with a border of NaN, which keeps matching inside the tile.
+
+    The tile is (band, row, column) or (band, plane, row, column). Planes lie one below another.
+    """
 
     def __init__(self, shape: Sequence[int], region: Region, stages: Sequence[Stage]) -> None:
-        self.bands, self.height, self.width = shape
-        self.region = region
-        self.border = max(max(stage.window // 2, stage.patch) for stage in stages) + 8
+        self.bands, *self._lead, self.height, self.width = shape
+        self.region, self.planes = region, self._lead[0] if self._lead else 1
+        self.border = max(max(stage.span // 2, stage.patch) for stage in stages) + 8
         # An odd number of cache lines per row keeps a patch's rows out of one cache set.
         self.pitch = (-(-(self.width + 2 * self.border) // 16) | 1) * 16
-        self.shape = (self.bands, self.height + 2 * self.border, self.pitch)
+        self.rows = self.height + 2 * self.border
+        self.shape = (self.bands, self.planes * self.rows, self.pitch)
 
     def inside(self, planes: np.ndarray) -> np.ndarray:
         """Return a view of the tile's own pixels."""
-        start = self.border
+        start, planes = self.border, planes.reshape(len(planes), *self._lead, self.rows, -1)
         return planes[..., start : start + self.height, start : start + self.width]
 
     def pad(self, pixels: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """Copy a plane, or a stack of planes, onto a new canvas."""
-        planes = np.full(pixels.shape[:-2] + self.shape[1:], fill, np.float32)
+        """Copy bands onto a new canvas."""
+        planes = np.full((len(pixels), *self.shape[1:]), fill, np.float32)
         self.inside(planes)[...] = pixels
         return planes
 
     def references(
-        self, stage: Stage, index: int, margin: int, wanted: np.ndarray | None
-    ) -> list[list[np.ndarray]]:
-        """List the flat indices of the references whose groups can touch the core or its margin.
+        self, stage: Stage, index: int, margins: tuple[int, int], wanted: np.ndarray | None
+    ) -> list[list[References]]:
+        """List the references whose groups can touch the core or its margin, in pixels and planes.
 
         The grid is anchored to the whole image. With ``wanted``, only patches that hold a
-        wanted pixel are listed. They come as two rounds of horizontal strips. The groups of two
+        wanted pixel are listed. They come as rounds of horizontal strips. The groups of two
         strips of one round never meet, so threads can share a round and still add in one order.
         """
+        region, depth = self.region, min(stage.depth, self.planes)
+        spread, last = margins[1] + stage.nearby_planes, self.planes - depth
+        steps = (index - region.first_plane) % stage.plane_stride, stage.plane_stride
+        core = slice(region.planes.start, region.planes.stop)
+        rounds = []
+        for plane in map(int, _grid(last, steps, core, spread, depth)):
+            own = wanted
+            if wanted is not None:
+                own = wanted.reshape(self.planes, self.height, -1)[plane : plane + depth].max(
+                    axis=0
+                )
+            # Neighbouring planes have different grids, which cover each other's gaps.
+            turn = (region.first_plane + plane) // stage.plane_stride * (stage.plane_reach > 0)
+            shifts = [index * _GRID_SHIFT + turn * (stage.stride // 2 + k) for k in (0, 1)]
+            for strips in self._rounds(stage, shifts, margins[0], own):
+                start = np.int32(plane * self.rows * self.pitch)
+                rounds.append([References(s + start, plane, last - plane) for s in strips])
+        return rounds
+
+    def _rounds(
+        self, stage: Stage, shifts: Sequence[int], margin: int, wanted: np.ndarray | None
+    ) -> list[list[np.ndarray]]:
+        spread, origin = margin + stage.span // 2 + (stage.nearby_planes > 1), self.region.origin
         rows, columns = (
-            _grid(size, origin, core, stage, index, margin)
-            for size, origin, core in zip(
-                (self.height, self.width), self.region.origin, self.region.core, strict=True
+            _grid(
+                size - stage.patch,
+                ((shift - at) % stage.stride, stage.stride),
+                core,
+                spread,
+                stage.patch,
+            )
+            for size, shift, at, core in zip(
+                (self.height, self.width), shifts, origin, self.region.core, strict=True
             )
         )
         corners = (rows[:, None] + self.border) * self.pitch + (columns + self.border)
@@ -88,7 +153,7 @@ class Canvas:
         if wanted is not None:
             by_row = np.logical_or.reduce([wanted[rows + y] for y in range(stage.patch)])
             listed = np.logical_or.reduce([by_row[:, columns + x] for x in range(stage.patch)])
-        strips = (rows + self.region.origin[0]) // (stage.window + stage.patch)
+        strips = (rows + origin[0]) // (stage.span + stage.patch)
         rounds: list[list[np.ndarray]] = [[], []]
         for strip in np.unique(strips):
             # Column by column, so that neighbouring groups find their pixels in the cache.
@@ -97,9 +162,6 @@ class Canvas:
         return rounds
 
 
-def _grid(size: int, origin: int, core: slice, stage: Stage, index: int, margin: int) -> np.ndarray:
-    last = size - stage.patch
-    first = (index * _GRID_SHIFT - origin) % stage.stride
-    corners = np.unique(np.r_[0, first : last + 1 : stage.stride, last])
-    spread = margin + stage.window // 2
-    return corners[(corners > core.start - spread - stage.patch) & (corners < core.stop + spread)]
+def _grid(last: int, steps: tuple[int, int], core: slice, spread: int, patch: int) -> np.ndarray:
+    corners = np.unique(np.r_[0, steps[0] : last + 1 : steps[1], last])
+    return corners[(corners > core.start - spread - patch) & (corners < core.stop + spread)]

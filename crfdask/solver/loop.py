@@ -23,7 +23,7 @@ def solve(
         for index, stage in enumerate(stages):
             # The update of q (12), and the quadratic terms of (14) as one target and its variance.
             target = observation.target(x, stage, index)
-            steps = StageWork(stage, prior, x, target, sweep.sums)
+            steps = StageWork(stage, prior, x, target, sweep.canvas, sweep.sums)
             # Match: the patches of x that are nearest to a reference share their prior θ.
             if stage.rematch:
                 groups = sweep.over_references(index, steps.match)

@@ -26,6 +26,11 @@ class Schedule:
         return sum(stage.reach for stage in self.stages)
 
     @property
+    def plane_reach(self) -> int:
+        """The same, in planes."""
+        return sum(stage.plane_reach for stage in self.stages)
+
+    @property
     def largest_patch(self) -> int:
         """The side of the largest patch."""
         return max(stage.patch for stage in self.stages)

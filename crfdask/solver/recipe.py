@@ -8,12 +8,14 @@ from typing import Self
 
 import numpy as np
 
+from crfdask.errors import InputError
 from crfdask.solver.canvas import Region
 from crfdask.solver.noise import resolve_noise
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.repair import Repair
 from crfdask.solver.request import Request, Restorer
 from crfdask.solver.saturation import keep_range
+from crfdask.solver.stack import Box, Solving
 from crfdask.solver.stains import look_like_stains
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
 from crfdask.solver.whole import WholeImage
@@ -34,28 +36,45 @@ class Step:
     keeps_range: bool = False
     found_stains: bool = False
 
-    def restore(self, tile: Tile, image: ImageKind, region: Region, threads: int) -> Tile:
-        """Return the restored core of a tile."""
-        restored = self._restore(tile, image.nodata, region, threads)
-        if self.keeps_range and restored.solved:
-            models = [one.noise for one in self.restorers]
-            sigmas = [m.by_intensity(b)[1].max() for m in models for b in range(len(m.band_sigmas))]
-            keep_range(tile, restored, region, image, sigmas)
+    @property
+    def plane_halo(self) -> int:
+        """The halo along a stack."""
+        return max(one.plane_halo if isinstance(one, Solving) else 0 for one in self.restorers)
+
+    def restore(self, box: Box, image: ImageKind, region: Region, threads: int) -> list[Tile]:
+        """Return the restored core of a box."""
+        if len(self.restorers) == 1:
+            restored = _apply(self.restorers[0], box, image.nodata, region, threads)
+        else:
+            by_band = [
+                _apply(one, [tile.band(band) for tile in box], image.nodata, region, threads)
+                for band, one in enumerate(self.restorers)
+            ]
+            restored = [_joined(parts) for parts in zip(*by_band, strict=True)]
+        models = [one.noise for one in self.restorers]
+        sigmas = [m.by_intensity(b)[1].max() for m in models for b in range(len(m.band_sigmas))]
+        for plane, tile in zip(region.planes, restored, strict=True):
+            if self.keeps_range and tile.solved:
+                keep_range(box[plane], tile, region, image, sigmas)
         return restored
 
-    def _restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
-        if len(self.restorers) == 1:
-            return self.restorers[0].restore(tile, nodata, region, threads)
-        parts = [
-            restorer.restore(tile.band(band), nodata, region, threads)
-            for band, restorer in enumerate(self.restorers)
-        ]
-        flags = None
-        if any(part.flags is not None for part in parts):
-            blank = np.zeros(parts[0].pixels.shape, np.uint8)
-            flags = np.concatenate([blank if p.flags is None else p.flags for p in parts])
-        pixels = np.concatenate([part.pixels for part in parts])
-        return Tile(pixels, flags, any(part.solved for part in parts))
+
+def _apply(
+    restorer: Restorer, box: Box, nodata: float | None, region: Region, threads: int
+) -> list[Tile]:
+    if isinstance(restorer, Solving) and restorer.plane_halo:
+        return restorer.restore_box(box, nodata, region, threads)
+    flat = Region(region.origin, region.core)
+    return [restorer.restore(box[plane], nodata, flat, threads) for plane in region.planes]
+
+
+def _joined(bands: Sequence[Tile]) -> Tile:
+    flags = None
+    if any(part.flags is not None for part in bands):
+        blank = np.zeros(bands[0].pixels.shape, np.uint8)
+        flags = np.concatenate([blank if p.flags is None else p.flags for p in bands])
+    pixels = np.concatenate([part.pixels for part in bands])
+    return Tile(pixels, flags, any(part.solved for part in bands))
 
 
 @stored("Recipe")
@@ -67,6 +86,13 @@ class Recipe:
     steps: tuple[Step, ...]
     absent: tuple[str, ...] = ()
     """The kinds of damage that were looked for and not found."""
+    axis: int | None = None
+    """The place in a plane's index along which the steps work, if they do."""
+
+    @property
+    def plane_halo(self) -> int:
+        """The halo that the steps need along that axis."""
+        return 0 if self.axis is None else sum(step.plane_halo for step in self.steps)
 
     @property
     def halo(self) -> int:
@@ -100,6 +126,18 @@ class Recipe:
         pairs = [(step.halo, restorer) for step in self.steps for restorer in step.restorers]
         return all(one.any_tiling_agrees and halo >= one.exact_halo for halo, one in pairs)
 
+    def box_depth(self, shape: Sequence[int]) -> int:
+        """Return the planes of a tile, as evenly as an image of this shape allows."""
+        if self.axis is None:
+            return 1
+        count = -(-shape[self.axis] // max(4 * self.plane_halo, 16))
+        return -(-shape[self.axis] // count)
+
+    def planes_held(self, shape: Sequence[int]) -> int:
+        """Return the planes of a tile with its halo."""
+        held = self.box_depth(shape) + 2 * self.plane_halo
+        return 1 if self.axis is None else min(held, shape[self.axis])
+
     def describe(self, named: Callable[[str], str] = str) -> list[str]:
         """Say in words what was measured, under the name of each step."""
         lines = [f"{name}: none found" for name in self.absent]
@@ -107,6 +145,9 @@ class Recipe:
             name = named(step.name)
             if step.found_stains:
                 lines.append(f"{name}: the channels are separate stains, and are kept apart")
+            if self.axis is not None and step.plane_halo:
+                letter = self.image.lead[self.axis]
+                lines.append(f"{name}: across the planes" + f" along {letter}" * (letter in "ZT"))
             for band, restorer in enumerate(step.restorers, 1):
                 label = name if len(step.restorers) == 1 else f"{name}, band {band}"
                 lines += [f"{label}: {line}" for line in restorer.describe()]
@@ -121,7 +162,7 @@ class Recipe:
     def repairs(self) -> Self:
         """The first steps, for as long as they mend damage that they found by themselves."""
         steps = itertools.takewhile(lambda step: isinstance(step.restorers[0], Repair), self.steps)
-        return dataclasses.replace(self, steps=tuple(steps))
+        return dataclasses.replace(self, steps=tuple(steps), axis=None)
 
     def as_later_steps_see(self, sample: Sequence[Tile]) -> list[Tile]:
         """Restore a sample, and hide its filled pixels, which hold no noise."""
@@ -145,20 +186,23 @@ class Recipe:
 
     def restore(self, tile: Tile, region: Region | None = None, threads: int = 1) -> Tile:
         """Run the steps on a tile with its halo, and return its core. The default is all of it."""
-        region = region or Region.whole(tile.pixels.shape)
+        return self.restore_box([tile], region or Region.whole(tile.pixels.shape), threads)[0]
+
+    def restore_box(self, box: Box, region: Region, threads: int = 1) -> list[Tile]:
+        """Do the same on consecutive planes."""
         if not self.steps:
-            return tile.crop(*region.core)
-        tile, solved = _mirrored_if_thin(tile), False
-        margin = self.halo
+            return [box[plane].crop(*region.core) for plane in region.planes]
+        box, solved = [_mirrored_if_thin(tile) for tile in box], False
+        margin, plane_margin = self.halo, sum(step.plane_halo for step in self.steps)
         for step in self.steps:
-            margin -= step.halo
-            wider = region.widened(margin, tile.pixels.shape)
-            infrared = tile.crop(*wider.core).infrared
-            tile = step.restore(tile, self.image, wider, threads)
-            tile = dataclasses.replace(tile, infrared=infrared)
-            solved |= tile.solved
-            region = region.within(wider)
-        return dataclasses.replace(tile, solved=solved)
+            margin, plane_margin = margin - step.halo, plane_margin - step.plane_halo
+            wider = region.widened(margin, box[0].pixels.shape).deepened(plane_margin, len(box))
+            infrared = [box[plane].crop(*wider.core).infrared for plane in wider.planes]
+            box = step.restore(box, self.image, wider, threads)
+            solved |= any(tile.solved for tile in box)
+            box = [dataclasses.replace(t, infrared=i) for t, i in zip(box, infrared, strict=True)]
+            region = region.within(wider).among(wider)
+        return [dataclasses.replace(tile, solved=solved) for tile in box]
 
 
 def prepare(
@@ -166,22 +210,61 @@ def prepare(
     image: ImageKind,
     sample: Sequence[Tile],
     whole: WholeImage | None = None,
+    after: Recipe | None = None,
 ) -> Recipe:
-    """Measure what the requests leave open, on a sample of the image or on all that they need."""
+    """Measure what the requests leave open, on a sample of the image or on all that they need.
+
+    If they run `after` some repairs, the sample has been through those.
+    """
     requests = [part for request in requests for part in request.parts(image)]
-    steps, absent = [], []
+    steps: list[Step] = []
+    absent, axis = [], _common_axis(requests, image)
     for index, request in enumerate(requests):
         restorers, are_stains = _restorers(request, image, sample, whole)
         if not restorers:
             absent.append(request.operation)
             continue
+        if (
+            axis is not None
+            and request.stack_axis(image) == axis
+            and whole
+            and whole.shape[axis] > 1
+        ):
+            so_far = after or Recipe(image, tuple(steps)).repairs
+            boxes = [so_far.as_later_steps_see(box) for box in whole.boxes(axis)]
+            restorers = _across_planes(request, restorers, image, boxes)
         halo = request.halo
         if not isinstance(halo, int):
             halo = max(one.exact_halo if halo else one.default_halo for one in restorers)
         steps.append(Step(request.operation, restorers, halo, True, are_stains))
         if any(later.sampling(image) for later in requests[index + 1 :]):
             sample = Recipe(image, (steps[-1],)).as_later_steps_see(sample)
-    return Recipe(image, tuple(steps), tuple(absent))
+    return Recipe(
+        image, tuple(steps), tuple(absent), axis if any(s.plane_halo for s in steps) else None
+    )
+
+
+def _common_axis(requests: Sequence[Request], image: ImageKind) -> int | None:
+    """Return the one axis along which the steps work. One that is named comes before a guess."""
+    named = [request for request in requests if request.along != "auto"]
+    for some in (named, requests):
+        axes = {request.stack_axis(image) for request in some} - {None}
+        if len(axes) > 1:
+            raise InputError("The steps work along different axes. Run one pipeline for each.")
+        if axes:
+            return axes.pop()
+    return None
+
+
+def _across_planes(
+    request: Request, restorers: Sequence[Restorer], image: ImageKind, boxes: Sequence[Box]
+) -> tuple[Restorer, ...]:
+    if len(restorers) == 1:
+        return (request.across_planes(restorers[0], image, boxes),)
+    return tuple(
+        request.across_planes(one, image, [[tile.band(band) for tile in box] for box in boxes])
+        for band, one in enumerate(restorers)
+    )
 
 
 def _restorers(

@@ -25,9 +25,9 @@ class Finder(Request):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.sigma is not None or self.strength != 1:
+        if self.sigma is not None or self.strength != 1 or self.along:
             raise InputError(
-                f"{self.operation} takes no sigma, noise or strength. Give them to denoise."
+                f"{self.operation} takes no sigma, noise, strength or along. Give them to denoise."
             )
 
 

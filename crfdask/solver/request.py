@@ -23,11 +23,13 @@ from crfdask.options import (
 from crfdask.solver.canvas import Region
 from crfdask.solver.noise import NoiseModel, resolve_noise
 from crfdask.solver.presets import Schedule
+from crfdask.solver.stack import Box
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import WholeImage
 
 PRESETS = ("fast", "balanced", "best", "paper")
+ALONG = ("z", "t", "auto", "none")
 PRIORS = ("gaussian", "gsm")
 _SIGMA = ValueType(
     "a number", lambda v: NUMBER.accepts(v) or isinstance(v, NoiseModel | np.ndarray)
@@ -80,6 +82,7 @@ class Request:
     """Whether it invents pixels, which the output must then record."""
     mixes_bands: ClassVar[bool] = True
     """Whether one band's values can reach another, unless they are restored apart."""
+    gains_from_stacks: ClassVar[bool] = False
     keys: ClassVar[dict[str, ValueType]] = {
         "sigma": _SIGMA | NUMBERS | one_of("auto"),
         "noise": PATH,
@@ -89,6 +92,7 @@ class Request:
         "halo": WHOLE | one_of("exact"),
         "independent_channels": FLAG,
         "joint_channels": FLAG,
+        "along": one_of(*ALONG),
     }
     """The keys of its step in a pipeline file. A subclass lists those that it adds."""
 
@@ -99,10 +103,13 @@ class Request:
     strength: float = 1.0
     independent_channels: bool = False
     joint_channels: bool = False
+    along: str | None = None
 
     def __post_init__(self) -> None:
         if self.prior is not None:
             self._set("prior", check_choice("prior", self.prior, PRIORS))
+        if self.along is not None:
+            self._set("along", check_choice("along", self.along, ALONG))
         if self.halo is not None and not (isinstance(self.halo, str) and self.halo == "exact"):
             self._set("halo", whole_number("halo", self.halo, 0, ' or "exact"'))
         for name in ("independent_channels", "joint_channels"):
@@ -132,6 +139,29 @@ class Request:
         """Raise an error if the options cannot suit an image of this kind and shape."""
         if self.sigma is not None:
             resolve_noise(self.sigma, kind.bands)
+        self.stack_axis(kind)
+
+    def stack_axis(self, kind: ImageKind) -> int | None:
+        """Return the place in a plane's index along which it may work, if there is one."""
+        if self.along in (None, "none"):
+            return None
+        letter = "Z" if self.along == "auto" else str(self.along).upper()
+        unnamed = [place for place, other in enumerate(kind.lead) if other in "QI"]
+        if letter in kind.lead:
+            return kind.lead.index(letter)
+        if self.along == "auto":
+            return None
+        if len(unnamed) != 1:
+            has = (
+                f"its planes are counted by {' and '.join(kind.lead)}"
+                if kind.lead
+                else "it is one plane"
+            )
+            raise InputError(
+                f"The image has no {letter} axis to work along: {has}. Choose another, or name "
+                "the file's axes with --axes."
+            )
+        return unnamed[0]
 
     def sampling(self, kind: ImageKind) -> Sampling:
         """Tell how much `prepare` has to see."""
@@ -148,6 +178,10 @@ class Request:
     def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Restorer | None:
         """Do as `prepare`, for damage that may be absent or that the sample cannot map."""
         return self.prepare(kind, sample)
+
+    def across_planes(self, restorer: Any, kind: ImageKind, boxes: Sequence[Box]) -> Restorer:
+        """Return what `prepare` gave, made to work along a stack of which these are a sample."""
+        return restorer
 
     def own_settings(self) -> list[tuple[str, str]]:
         """Label and describe the options that only this operation has."""
@@ -174,6 +208,6 @@ def _checked_preset(preset: object) -> str | tuple[Stage, ...]:
         if not stage.rematch and (before is None or before.geometry != stage.geometry):
             raise InputError(
                 "In preset, a stage with rematch=False must follow one with the same "
-                "patch, group, stride and window."
+                "patch, group, stride, window and planes."
             )
     return tuple(preset)

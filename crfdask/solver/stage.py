@@ -10,6 +10,8 @@ from crfdask.stored import stored
 
 _KEPT = ("keep", "keep_in_chroma")
 _WHOLE_RANGES = {"group": (2, 256), "patch": (2, 24), "stride": (1, 24), "window": (8, 64)}
+_WHOLE_RANGES |= {"depth": (1, 8), "plane_stride": (1, 8), "nearby_planes": (0, 8)}
+_MOST_CANDIDATES = 4096
 
 
 @stored("Stage")
@@ -69,6 +71,12 @@ class Stage:
     self_weight : float
         With ``gap_variance``: the weight of a patch in its own prior. Below 1, a patch is less
         able to confirm its own earlier guess.
+    depth : int
+        Across a stack: the planes of a patch.
+    plane_stride : int
+        Across a stack: the distance between planes with reference patches, at most ``depth``.
+    nearby_planes : int
+        Across a stack: the planes searched on each side. All windows hold at most 4096 places.
 
     Examples
     --------
@@ -98,6 +106,9 @@ class Stage:
     pull: float = 1.2
     gap_variance: float | None = None
     self_weight: float = 1.0
+    depth: int = 1
+    plane_stride: int = 1
+    nearby_planes: int = 0
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -114,6 +125,10 @@ class Stage:
                 raise InputError(f"Stage.{name} must be a whole number from {low} to {high}.")
         if not 0 <= self.softness <= 1:
             raise InputError("Stage.softness must lie between 0 and 1.")
+        if (2 * self.nearby_planes + 1) * self.window**2 > _MOST_CANDIDATES:
+            raise InputError("Stage.nearby_planes is too large for this window. Lower either.")
+        if self.plane_stride > self.depth:
+            raise InputError("Stage.plane_stride must not exceed Stage.depth.")
         if self.window % 8:
             raise InputError(f"Stage.window must be a multiple of 8, not {self.window}.")
         for name in ("variance", "gamma_shape", "gap_variance", "self_weight", "pull"):
@@ -124,11 +139,22 @@ class Stage:
                 raise InputError(f"Stage.{name} must not be negative.")
 
     @property
-    def geometry(self) -> tuple[int, int, int, int]:
+    def geometry(self) -> tuple[int, ...]:
         """The settings that decide the groups."""
-        return self.patch, self.group, self.stride, self.window
+        across = self.depth, self.plane_stride, self.nearby_planes
+        return self.patch, self.group, self.stride, self.window, *across
+
+    @property
+    def span(self) -> int:
+        """The side of the square in which a group's patches start. A window may follow motion."""
+        return self.window * (2 if self.nearby_planes > 1 else 1)
 
     @property
     def reach(self) -> int:
         """How far, in pixels, one input pixel can affect the stage's result."""
-        return self.window + self.patch - 2
+        return self.span + self.patch - 2 + (self.nearby_planes > 1)
+
+    @property
+    def plane_reach(self) -> int:
+        """The same, in planes."""
+        return 2 * self.nearby_planes + self.depth - 1

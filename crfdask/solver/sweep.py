@@ -4,6 +4,7 @@ import contextlib
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -15,6 +16,7 @@ from crfdask.kernels.images import average_patches
 from crfdask.kernels.matching import Matcher
 from crfdask.kernels.patches import RUN
 from crfdask.kernels.uneven import restore_uneven_groups
+from crfdask.solver.canvas import Canvas, References
 from crfdask.solver.observation import Observation, Target
 from crfdask.solver.stage import Stage
 
@@ -51,19 +53,21 @@ class Sweeps(contextlib.AbstractContextManager["Sweeps"]):
         self._observation, self._stages = observation, stages
         self._pool = ThreadPoolExecutor(threads)
         self._each = self._pool.map if threads > 1 else map
-        self.sums = np.zeros((2, *observation.canvas.shape), np.float32)
+        self.canvas = observation.canvas
+        self.sums = np.zeros((2, *self.canvas.shape), np.float32)
 
     def __exit__(self, *exception: object) -> None:
         self._pool.shutdown()
 
     def over_references(
-        self, index: int, match: Callable[[np.ndarray], Groups]
+        self, index: int, match: Callable[[References], Groups]
     ) -> list[list[Strip]]:
         """Return the groups of a stage, in the rounds of `Canvas.references`."""
         observation, (stage, *later) = self._observation, self._stages[index:]
         # Each stage needs less of the halo than the one before.
         margin = sum(other.reach + observation.reach for other in later)
-        rounds = observation.canvas.references(stage, index, margin, observation.wanted)
+        planes = sum(other.plane_reach + observation.reach for other in later)
+        rounds = observation.canvas.references(stage, index, (margin, planes), observation.wanted)
         keep = bool(later) and not later[0].rematch
         return [[Strip(partial(match, strip), keep) for strip in strips] for strips in rounds]
 
@@ -77,13 +81,22 @@ class StageWork:
     """The steps of one stage, bound to their kernels."""
 
     def __init__(
-        self, stage: Stage, prior: str, estimate: np.ndarray, target: Target, sums: np.ndarray
+        self,
+        stage: Stage,
+        prior: str,
+        estimate: np.ndarray,
+        target: Target,
+        canvas: Canvas,
+        sums: np.ndarray,
     ) -> None:
+        stage = replace(stage, depth=min(stage.depth, canvas.planes), plane_stride=1)
+        self._canvas, step = canvas, canvas.rows * canvas.pitch
         self._stage, self._estimate, self._target = stage, estimate, target
         self._total, self._weight = sums
         keep, same = stage.keep or stage.group, target.planes is estimate and not stage.softness
-        self.settings = _kernel_settings(stage, prior, target, keep, same)
-        self._chroma = _kernel_settings(stage, prior, target, stage.keep_in_chroma or keep, same)
+        self.settings = _kernel_settings(stage, prior, target, keep, same, step)
+        keep = stage.keep_in_chroma or keep
+        self._chroma = _kernel_settings(stage, prior, target, keep, same, step)
         self._side = np.kaiser(stage.patch, stage.taper).astype(np.float32)
         self._taper = np.pad(np.outer(self._side, self._side), ((0, 0), (0, -stage.patch % RUN)))
         self._per_thread = threading.local()
@@ -95,11 +108,12 @@ class StageWork:
             tools[arguments] = make(*arguments)
         return tools[arguments]
 
-    def match(self, references: np.ndarray) -> Groups:
+    def match(self, references: References) -> Groups:
         """Find the group of each reference patch."""
-        guide = self._estimate[0]
-        sizes = (self._stage.patch, self._stage.group, self._stage.window, guide.shape[1])
-        return Groups(self._tool(Matcher, *map(int, sizes))(guide, references), len(references))
+        stage, step = self._stage, self.settings.plane_step
+        sizes = stage.patch, stage.group, stage.window, stage.depth, stage.nearby_planes, step
+        matcher = self._tool(Matcher, *map(int, sizes))
+        return Groups(matcher(self._estimate[0], *references), len(references.corners))
 
     def fit_and_update(self, groups: Groups) -> None:
         """Fit a prior to each group in each plane, and add its updated patches to the sums."""
@@ -121,18 +135,28 @@ class StageWork:
     def aggregate(self) -> None:
         """Make the weighted mean of the updated patches the new estimate."""
         rows = np.empty((2, self._estimate.shape[-1]), np.float32)
+        at_corner = self._weight.reshape(len(self._weight), self._canvas.planes, -1)
+        for plane in reversed(range(self._canvas.planes)):
+            for earlier in range(max(plane - self._stage.depth + 1, 0), plane):
+                at_corner[:, plane] += at_corner[:, earlier]
         arrays = (self._estimate, self._target.planes, self._total, self._weight)
         for planes in zip(*arrays, strict=True):
             average_patches(*planes, self._side, np.float32(self._stage.gain), rows)
 
 
-def _kernel_settings(stage: Stage, prior: str, target: Target, keep: int, same: bool) -> Settings:
+def _kernel_settings(
+    stage: Stage, prior: str, target: Target, keep: int, same: bool, plane_step: int
+) -> Settings:
+    pixels = int(stage.patch**2 * stage.depth)
     uneven = target.pixel_variance is not None
     return Settings(
         patch=int(stage.patch),
+        depth=int(stage.depth),
+        pixels=pixels,
+        plane_step=int(plane_step),
         group=int(stage.group),
         keep=int(keep),
-        pixel_space=_pixel_space_is_cheaper(stage.patch**2, stage.group, keep, same, uneven),
+        pixel_space=_pixel_space_is_cheaper(pixels, stage.group, keep, same, uneven),
         target_is_estimate=same,
         variance=float(target.variance),
         recentre=float(stage.recentre),

@@ -29,6 +29,8 @@ class ImageKind:
     stains: bool | None = None
     """Whether the bands are separate stains, if the file tells."""
     has_infrared: bool = False
+    lead: str = ""
+    """The letters of the axes that index a plane."""
 
 
 @dataclass(frozen=True)

@@ -48,8 +48,9 @@ class Units:
         """Return the noise variance on the canvas in units of σ², given roughly clean bands."""
         if not (self.sigma and varies_with_intensity(self.noise)):
             return np.float32(1)
-        variance = relative_variance(self.noise, bands, self.basis.offset, self.basis.scale)
-        return canvas.pad(self.basis.rotate_variance(variance), 1)
+        rows = bands.reshape(len(bands), -1, bands.shape[-1])
+        variance = relative_variance(self.noise, rows, self.basis.offset, self.basis.scale)
+        return canvas.pad(self.basis.rotate_variance(variance.reshape(bands.shape)), 1)
 
 
 def grey_levels(sample: Sequence[Tile], kind: ImageKind) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from crfdask.solver.tile import Tile
 
 ReadWindows = Callable[[Sequence[Rectangle]], Sequence[Tile]]
 MOST_WINDOW_VALUES = 2**22
+BOX_PLANES = 5
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,23 @@ class WholeImage:
         """Return the indices of this many planes, evenly spread. They repeat if need be."""
         lead, numbers = self.shape[:-3], (np.arange(count) + 0.5) * self.planes // count
         return [tuple(map(int, np.unravel_index(int(n), lead))) if lead else () for n in numbers]
+
+    def boxes(self, axis: int) -> list[list[Tile]]:
+        """Return a few small boxes of consecutive planes, spread over the image."""
+        (bands, height, width), length, boxes = self.shape[-3:], self.shape[axis], []
+        side = max(min(128, math.isqrt(2**17 // bands)), 32)
+        for number, plane in enumerate(self.spread_planes(6)):
+            top, left = (
+                max(size - side, 0) * (number * step % 7 + 1) // 8
+                for size, step in ((height, 3), (width, 5))
+            )
+            spans = slice(top, min(top + side, height)), slice(left, min(left + side, width))
+            first = max(length - BOX_PLANES, 0) * number // 5
+            places = Rectangle(plane, *spans).through(
+                axis, range(first, min(first + BOX_PLANES, length))
+            )
+            boxes.append([replace(tile, origin=(top, left)) for tile in self.read(places)])
+        return boxes
 
     def strips(self, by_row: bool, count: int, depth: int) -> Iterator[Iterator[Tile]]:
         """Yield evenly spread strips that cross every column, or every row, each in pieces.

@@ -14,9 +14,10 @@ from dask.system import CPU_COUNT
 from crfdask.grid import Rectangle
 from crfdask.solver.recipe import Recipe, prepare
 from crfdask.solver.request import Request, Sampling
+from crfdask.solver.stack import stacked
 from crfdask.solver.tile import MISSING, ImageKind, Tile
 from crfdask.solver.whole import ReadWindows
-from crfdask.tiling.overlap import map_tiles, merge_thin
+from crfdask.tiling.overlap import Reach, map_tiles, merge_thin
 from crfdask.tiling.sampling import sample_rounds, survey
 
 Pixels = np.ndarray | da.Array
@@ -66,11 +67,11 @@ def restore_lazily(
     else:
         recipe = task = survey([request], image, pixels.shape, array_reader(layers))
     if tile is None:
-        side = _largest_tile(recipe)
+        side = _largest_tile(recipe, pixels.shape)
         chunks = [_near_own_chunks(sizes, side) for sizes in pixels.chunks[-2:]]
     else:
         chunks = [_cut_evenly(size, tile) for size in pixels.shape[-2:]]
-    return _map(task, recipe.halo, layers, chunks, 1, _warn_of_unfilled)
+    return _map(task, recipe, layers, chunks, 1, _warn_of_unfilled)
 
 
 def restore_now(
@@ -83,15 +84,20 @@ def restore_now(
     """Return the restored image, using threads. The result does not depend on their number."""
     pixels = layers.pixels
     recipe = survey([request], image, pixels.shape, array_reader(layers))
-    largest = _largest_tile(recipe)
+    largest = _largest_tile(recipe, pixels.shape)
     chunks = [
         _cut_evenly(size, tile) if tile else _near_own_chunks([size], largest)
         for size in pixels.shape[-2:]
     ]
     workers = workers or CPU_COUNT
-    tiles = math.prod(pixels.shape[:-3]) * len(chunks[0]) * len(chunks[1])
+    tiles = (
+        math.prod(pixels.shape[:-3])
+        // recipe.box_depth(pixels.shape)
+        * len(chunks[0])
+        * len(chunks[1])
+    )
     left: list[int] = []
-    lazy = _map(recipe, recipe.halo, layers, chunks, -(-workers // tiles), left.append)
+    lazy = _map(recipe, recipe, layers, chunks, -(-workers // tiles), left.append)
     out = np.empty(pixels.shape, pixels.dtype)
     scheduler = "threads" if min(workers, tiles) > 1 else "synchronous"
     da.store(lazy, out, lock=False, scheduler=scheduler, num_workers=workers)
@@ -118,37 +124,50 @@ def _prepare_later(request: Request, image: ImageKind, windows: list[tuple]) -> 
 
 
 def _map(
-    recipe: Recipe | Delayed,
-    halo: int,
+    task: Recipe | Delayed,
+    recipe: Recipe,
     layers: Layers,
     chunks: list[tuple[int, ...]],
     threads: int,
     unfilled: Callable[[int], None],
 ) -> da.Array:
-    layout = (*[1] * (layers.pixels.ndim - 3), -1, *(merge_thin(sizes, halo) for sizes in chunks))
+    shape, reach = layers.pixels.shape, Reach.of(recipe)
+    layout: list = [
+        *[1] * (len(shape) - 3),
+        -1,
+        *(merge_thin(sizes, reach.halo) for sizes in chunks),
+    ]
+    if reach.axis is not None:
+        depths = _cut_evenly(shape[reach.axis], recipe.box_depth(shape))
+        layout[reach.axis] = merge_thin(depths, reach.plane_halo)
 
     def chunked(array: Pixels) -> da.Array:
         if isinstance(array, da.Array):
-            return array.rechunk(layout)
-        return da.from_array(array, layout, name=False)
+            return array.rechunk(tuple(layout))
+        return da.from_array(array, tuple(layout), name=False)
 
-    pixels = chunked(layers.pixels)
-    flags, infrared = (None if layer is None else chunked(layer) for layer in layers[1:])
-    recipe = _opaque(recipe) if isinstance(recipe, Recipe) else recipe
-    tiles = map_tiles(recipe, halo, pixels, flags, infrared, threads=threads)
-    return tiles.map_blocks(
-        _pixels_of, pixels.ndim, unfilled, meta=np.empty((0,) * pixels.ndim, pixels.dtype)
+    arrays = [None if layer is None else chunked(layer) for layer in layers]
+    task = _opaque(task) if isinstance(task, Recipe) else task
+    lead = tuple(-1 if axis == reach.axis else 1 for axis in range(len(shape) - 3))
+    meta = np.empty((0,) * len(shape), layers.pixels.dtype)
+    return map_tiles(task, reach, arrays, threads=threads).map_blocks(
+        _pixels_of, lead, unfilled, meta=meta
     )
 
 
-def _pixels_of(tile: Tile, dimensions: int, unfilled: Callable[[int], None]) -> np.ndarray:
-    if tile.flags is not None and (count := int((tile.flags & MISSING).any(axis=0).sum())):
+def _pixels_of(
+    box: list[Tile], lead: tuple[int, ...], unfilled: Callable[[int], None]
+) -> np.ndarray:
+    flags = [tile.flags for tile in box if tile.flags is not None]
+    if count := sum(int((plane & MISSING).any(axis=0).sum()) for plane in flags):
         unfilled(count)
-    return tile.pixels.reshape((1,) * (dimensions - 3) + tile.pixels.shape)
+    pixels = stacked([tile.pixels for tile in box]).swapaxes(0, 1)
+    return pixels.reshape(lead + box[0].pixels.shape)
 
 
-def _largest_tile(recipe: Recipe) -> int:
-    return max(math.isqrt(_TILE_BYTES // recipe.bytes_per_pixel) - 2 * recipe.halo, 256)
+def _largest_tile(recipe: Recipe, shape: Sequence[int]) -> int:
+    area = _TILE_BYTES // (recipe.bytes_per_pixel * recipe.planes_held(shape))
+    return max(math.isqrt(area) - 2 * recipe.halo, 256)
 
 
 def _cut_evenly(size: int, side: int) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -9,6 +10,7 @@ from dask.delayed import Delayed
 
 from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
+from crfdask.solver.stack import stacked
 from crfdask.solver.tile import Tile
 
 Chunks = tuple[int, ...]
@@ -26,33 +28,50 @@ def merge_thin(chunks: Sequence[int], halo: int) -> Chunks:
     return tuple(merged)
 
 
+class Reach(NamedTuple):
+    """The halo of a recipe, which may be known before the recipe itself."""
+
+    halo: int
+    axis: int | None = None
+    plane_halo: int = 0
+
+    @classmethod
+    def of(cls, recipe: Recipe) -> "Reach":
+        return cls(recipe.halo, recipe.axis, recipe.plane_halo)
+
+    def by_axis(self, dimensions: int) -> dict[int, int]:
+        """Return the halo along the stack if there is one, the rows and the columns."""
+        across = {} if self.axis is None else {self.axis: self.plane_halo}
+        return across | {dimensions - 2: self.halo, dimensions - 1: self.halo}
+
+
 def map_tiles(
     recipe: Recipe | Delayed,
-    halo: int,
-    pixels: da.Array,
-    flags: da.Array | None = None,
-    infrared: da.Array | None = None,
+    reach: Reach,
+    layers: Sequence[da.Array | None],
     *,
-    origin: tuple[int, int] = (0, 0),
-    core: tuple[slice, slice] | None = None,
+    origin: Sequence[int] = (0, 0, 0),
+    core: Sequence[slice] | None = None,
     threads: int = 1,
 ) -> da.Array:
-    """Restore each chunk with its halo. Each block of the result is a `Tile`.
+    """Restore each chunk with its halo. Each block of the result has a `Tile` for each plane.
 
-    A chunk has one plane and all bands, and is no thinner than the halo. The arrays begin at
-    `origin` in the whole image, and only their `core` is wanted.
+    The layers are the pixels, the flags and the infrared. A chunk has all bands, has one plane
+    unless the recipe works along a stack, and is no thinner than the halo. The arrays begin at the
+    plane, row and column `origin` of the whole image, and only their `core` is wanted.
     """
-    rows, columns = pixels.chunks[-2:]
-    depth = dict.fromkeys(range(pixels.ndim), 0)
-    depth[pixels.ndim - 2] = halo if len(rows) > 1 else 0
-    depth[pixels.ndim - 1] = halo if len(columns) > 1 else 0
-    layers = {"pixels": pixels, "flags": flags, "infrared": infrared}
-    given = {name: layer for name, layer in layers.items() if layer is not None}
+    names = "pixels", "flags", "infrared"
+    given = {name: layer for name, layer in zip(names, layers, strict=True) if layer is not None}
+    pixels = given["pixels"]
+    halos = reach.by_axis(pixels.ndim)
+    cuts = {axis: (0, *itertools.accumulate(pixels.chunks[axis])) for axis in halos}
     return da.map_overlap(
         _restore_block,
         *given.values(),
         names=tuple(given),
-        depth=depth,
+        depth={
+            axis: halos.get(axis, 0) * (count > 1) for axis, count in enumerate(pixels.numblocks)
+        },
         boundary="none",
         trim=False,
         align_arrays=False,
@@ -60,10 +79,9 @@ def map_tiles(
         chunks=pixels.chunks,
         meta=np.empty((0,) * pixels.ndim, pixels.dtype),
         recipe=recipe,
-        halo=halo,
-        edges=tuple((0, *itertools.accumulate(sizes)) for sizes in (rows, columns)),
-        origin=origin,
-        core=core or Region.whole(pixels.shape).core,
+        edges=tuple((axis, halo, cuts[axis]) for axis, halo in halos.items()),
+        origin=tuple(origin[-len(halos) :]),
+        core=tuple(core or [slice(0, pixels.shape[axis]) for axis in halos])[-len(halos) :],
         threads=threads,
     )
 
@@ -72,54 +90,54 @@ def _restore_block(
     *layers: np.ndarray,
     names: tuple[str, ...],
     recipe: Recipe,
-    halo: int,
-    edges: tuple[Chunks, Chunks],
-    origin: tuple[int, int],
-    core: tuple[slice, slice],
+    edges: tuple[tuple[int, int, Chunks], ...],
+    origin: tuple[int, ...],
+    core: tuple[slice, ...],
     threads: int,
     block_id: tuple[int, ...],
-) -> Tile:
+) -> list[Tile]:
     # Dask's own array-location describes the overlapped array, not the image.
-    starts, spans = [], []
-    for cuts, index, offset, wanted in zip(edges, block_id[-2:], origin, core, strict=True):
+    starts, spans = [0], [slice(0, 1)]
+    for (axis, halo, cuts), offset, wanted in zip(edges, origin, core, strict=True):
+        index = block_id[axis]
         first = max(cuts[index] - halo, 0)
         starts.append(offset + first)
         start, stop = max(cuts[index], wanted.start), min(cuts[index + 1], wanted.stop)
         spans.append(slice(start - first, stop - first))
-    given = {name: a.reshape(a.shape[-3:]) for name, a in zip(names, layers, strict=True)}
-    tile = Tile(given["pixels"], given.get("flags"), infrared=given.get("infrared"))
-    return recipe.restore(tile, Region((starts[0], starts[1]), (spans[0], spans[1])), threads)
+    by_plane = zip(*(layer.reshape(-1, *layer.shape[-3:]) for layer in layers), strict=True)
+    box = [Tile(**dict(zip(names, plane, strict=True))) for plane in by_plane]
+    planes = range(spans[-3].start, spans[-3].stop)
+    region = Region((starts[-2], starts[-1]), (spans[-2], spans[-1]), starts[-3], planes)
+    return recipe.restore_box(box, region, threads)
 
 
-def restore_window(
-    recipe: Recipe, window: Tile, origin: tuple[int, int], rows: slice, columns: slice
-) -> Tile:
-    """Restore the tile at `rows` and `columns`, from a window that begins at `origin`.
+def restore_window(recipe: Recipe, window: Sequence[Tile], region: Region) -> list[Tile]:
+    """Restore the core of a window of one plane or several.
 
     This runs on the worker that read the window, so the scheduler sees one task for each tile, and
     no halo crosses the network.
     """
+    reach = Reach(recipe.halo, 0, recipe.plane_halo)
+    core = slice(region.planes.start, region.planes.stop), *region.core
+    sizes = len(window), *window[0].pixels.shape[1:]
     chunks: list[Chunks] = []
-    core, block = [], [0]
-    for span, first, size in zip((rows, columns), origin, window.pixels.shape[1:], strict=True):
-        start, stop = span.start - first, span.stop - first
+    block = []
+    for span, halo, size in zip(core, reach.by_axis(4).values(), sizes, strict=True):
         # The halo on each side is a chunk of its own, unless the image's edge cuts it short.
-        split = stop - start >= recipe.halo > 0
-        before = [start] if split and start == recipe.halo else []
-        after = [size - stop] if split and size - stop == recipe.halo else []
+        split = span.stop - span.start >= halo > 0
+        before = [span.start] if split and span.start == halo else []
+        after = [size - span.stop] if split and size - span.stop == halo else []
         chunks.append((*before, size - sum(before + after), *after))
         block.append(len(before))
-        core.append(slice(start, stop))
-    layout = (-1, *chunks)
-    pixels = da.from_array(window.pixels, layout, name=False)
-    flags, infrared = (
-        None if layer is None else da.from_array(layer, layout, name=False)
-        for layer in (window.flags, window.infrared)
-    )
-    tiles = map_tiles(
-        recipe, recipe.halo, pixels, flags, infrared, origin=origin, core=(core[0], core[1])
-    )
-    result: Tile = tiles.to_delayed(optimize_graph=False)[tuple(block)].compute(
-        scheduler="synchronous"
-    )
-    return result
+
+    def layer(name: str) -> da.Array | None:
+        planes = [getattr(tile, name) for tile in window]
+        if planes[0] is None:
+            return None
+        array = stacked(planes).swapaxes(0, 1)
+        return da.from_array(array, (chunks[0], -1, *chunks[1:]), name=False)
+
+    layers = [layer(name) for name in ("pixels", "flags", "infrared")]
+    tiles = map_tiles(recipe, reach, layers, origin=(region.first_plane, *region.origin), core=core)
+    own = tiles.to_delayed(optimize_graph=False)[block[0], 0, block[1], block[2]]
+    return list(own.compute(scheduler="synchronous"))

@@ -102,8 +102,8 @@ def test_matching_finds_the_nearest_patches_and_breaks_ties_alike(patch, group, 
     def flat(places):
         return (np.array(places) + canvas.border) @ (canvas.pitch, 1)
 
-    matcher = Matcher(patch, group, window, canvas.pitch)
-    found = matcher(canvas.pad(image), flat(corners).astype(np.int32))[0]
+    matcher = Matcher(patch, group, window)
+    found = matcher(canvas.pad(image[None])[0], flat(corners).astype(np.int32))[0]
     patches = sliding_window_view(image, (patch, patch))
     for lane, corner in enumerate(corners):
         assert list(found[:, lane]) == list(flat(reference.nearest(patches, *corner, stage)))

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import crfdask
-from crfdask.grid import with_halo
+from crfdask.grid import Rectangle, with_halo
+from crfdask.solver.canvas import Region
 from crfdask.solver.operations import Deblur, Denoise, Inpaint
 from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.recipe import Recipe, prepare
@@ -58,9 +59,8 @@ def test_any_window_of_a_chain_equals_the_whole(top, left, height, width):
     recipe = recipe_for(HOLED, *requests)
     rows, columns = slice(top, min(top + height, 397)), slice(left, min(left + width, 353))
     read = with_halo(rows, recipe.halo, 397), with_halo(columns, recipe.halo, 353)
-    tile = restore_window(
-        recipe, Tile(HOLED[read][None]), (read[0].start, read[1].start), rows, columns
-    )
+    region = Region.of(Rectangle((), rows, columns), Rectangle((), *read), range(1), range(1))
+    (tile,) = restore_window(recipe, [Tile(HOLED[read][None])], region)
     whole = crfdask.denoise(crfdask.denoise(HOLED, 15, preset="fast"), 10, preset="fast")
     np.testing.assert_array_equal(tile.pixels[0], whole[rows, columns])
 

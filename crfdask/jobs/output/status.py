@@ -44,7 +44,7 @@ def job_status(
         if found.parts:
             return _of_collection(place, found, status, verify, progress)
         record = found.record
-        total = len(TileGrid(tuple(record["shape"]), record["tile"]))
+        total = len(TileGrid.of(record))
         ledger = Ledger(place.store_url, job_id(record))
         finished = found.finished and not (store and place.is_file)
         status |= {

@@ -11,8 +11,7 @@ from crfdask.formats import open_source
 from crfdask.formats.location import absolute, redact
 from crfdask.formats.text import read_text
 from crfdask.solver.noise import NoiseModel
-
-_LARGEST_PSF = 2048**2
+from crfdask.solver.operations.deblur.psf import LARGEST_VOLUME
 
 
 def read_noise(path: str | os.PathLike[str]) -> NoiseModel:
@@ -46,10 +45,12 @@ def read_psf(path: str | os.PathLike[str]) -> np.ndarray:
             f"psf is neither a name (gaussian:1.6, disk:3, motion:9,30) nor an image. {error}"
         ) from None
     *lead, bands, height, width = source.shape
-    if math.prod(lead) > 1 or (bands > 1 and not source.is_rgb) or height * width > _LARGEST_PSF:
+    is_stack = sum(size > 1 for size in lead) <= 1 and (bands == 1 or source.is_rgb)
+    if not is_stack or math.prod(lead) * height * width > LARGEST_VOLUME:
         raise InputError(
             f"psf {redact(os.fspath(path))} has shape {tuple(source.shape)}. "
-            "Give one small plane, cropped to its bright part."
+            "Give one small plane or z-stack, cropped to its bright part."
         )
-    pixels = source.read((0,) * len(lead), slice(0, height), slice(0, width)).pixels
-    return pixels[0] if bands == 1 else pixels.mean(axis=0)
+    planes = [source.read(plane, slice(None), slice(None)).pixels for plane in np.ndindex(*lead)]
+    grey = np.array([pixels[0] if bands == 1 else pixels.mean(axis=0) for pixels in planes])
+    return grey if len(grey) > 1 else grey[0]

@@ -50,6 +50,7 @@ class Restore(Denoise):
 
     def parts(self, kind: ImageKind) -> tuple[Request, ...]:
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Denoise)}
+        own["along"] = self.along or "auto"
         dust = Dust(
             dust=self.dust,
             sensitivity=self.sensitivity,

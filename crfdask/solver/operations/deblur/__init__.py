@@ -23,7 +23,8 @@ from crfdask.stored import as_tuples, stored
 _LEAST_SIGMA = 0.1
 _ROUNDING_SIGMA = 12**-0.5
 _ROWS = ValueType(
-    "rows of numbers", lambda v: isinstance(v, np.ndarray) or list_of("", NUMBERS).accepts(v)
+    "rows of numbers",
+    lambda v: isinstance(v, np.ndarray) or list_of("", NUMBERS | list_of("", NUMBERS)).accepts(v),
 )
 
 
@@ -41,10 +42,17 @@ class Deblur(Request):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("psf", checked_psf(self.psf))
+        if np.ndim(self.psf) == 3 and self.along in (None, "auto"):
+            self._set("along", "z")
+        if (np.ndim(self.psf) == 3) != (self.along in ("z", "t")):
+            raise InputError(
+                "deblur works across planes only with a 3-D psf, such as gaussian:2,1,1, and "
+                "always with one. Change the psf, or leave out along and stack_axis."
+            )
 
     def check(self, kind: ImageKind, shape: Sequence[int]) -> None:
         super().check(kind, shape)
-        rows, columns = np.shape(self.psf)
+        rows, columns = np.shape(self.psf)[-2:]
         if rows > shape[-2] or columns > shape[-1]:
             raise InputError(
                 f"psf ({rows}×{columns}) is larger than the image ({shape[-2]}×{shape[-1]}). "
@@ -58,11 +66,14 @@ class Deblur(Request):
             sigma = max(sigma, _ROUNDING_SIGMA / float(np.mean(units.basis.scale)))
         psf = as_tuples(_trimmed(np.array(self.psf)))
         preset = self.preset
-        stages = tables.load(f"deblur-{preset}") if isinstance(preset, str) else preset
+        name = preset
+        if np.ndim(psf) == 3:
+            name = f"{'balanced' if preset == 'paper' else preset}-stack"
+        stages = tables.load(f"deblur-{name}") if isinstance(preset, str) else preset
         return Deblurrer(Schedule(tuple(stages), self.prior or "gaussian"), units, psf, sigma)
 
     def own_settings(self) -> list[tuple[str, str]]:
-        return [("Blur", "A kernel of {}×{} pixels".format(*np.shape(self.psf)))]
+        return [("Blur", f"A kernel of {'×'.join(map(str, np.shape(self.psf)))} pixels")]
 
 
 def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:
@@ -81,8 +92,8 @@ def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> flo
 
 def _trimmed(psf: np.ndarray) -> np.ndarray:
     """Drop an empty border, such as a PSF's picture has, without moving the centre."""
-    for axis in (0, 1):
-        offsets = np.flatnonzero(psf.any(axis=1 - axis)) - psf.shape[axis] // 2
+    for axis in range(psf.ndim):
+        offsets = np.unique(np.nonzero(psf)[axis]) - psf.shape[axis] // 2
         centre, half = psf.shape[axis] // 2, np.abs(offsets).max()
         psf = psf.take(range(centre - half, min(centre + half + 1, psf.shape[axis])), axis)
     return psf / psf.sum()

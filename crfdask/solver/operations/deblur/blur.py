@@ -7,21 +7,20 @@ from scipy import fft
 
 
 class Blur:
-    """Periodic convolution on a grid, centred as in `scipy.ndimage.convolve`."""
+    """Periodic convolution on a 2-D or 3-D grid, centred as in `scipy.ndimage.convolve`."""
 
     def __init__(self, psf: np.ndarray, shape: Sequence[int]) -> None:
         self.shape = tuple(shape)
         kernel = np.zeros(self.shape, np.float32)
-        rows, columns = (np.arange(size) - size // 2 for size in psf.shape)
-        kernel[np.ix_(rows, columns)] = psf / psf.sum()
-        self.response = fft.rfft2(kernel)
+        kernel[np.ix_(*(np.arange(size) - size // 2 for size in psf.shape))] = psf / psf.sum()
+        self.response = fft.rfftn(kernel)
         self.power = np.abs(self.response) ** 2
 
     def filter(self, plane: np.ndarray, response: np.ndarray) -> np.ndarray:
         """Multiply a plane's spectrum by a response."""
-        spectrum = fft.rfft2(plane)
+        spectrum = fft.rfftn(plane)
         spectrum *= response
-        return fft.irfft2(spectrum, self.shape, overwrite_x=True)
+        return fft.irfftn(spectrum, self.shape, overwrite_x=True)
 
     def apply(self, plane: np.ndarray) -> np.ndarray:
         """Return Hx."""

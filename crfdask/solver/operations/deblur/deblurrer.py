@@ -15,23 +15,25 @@ from crfdask.solver.noise import NoiseModel, relative_power
 from crfdask.solver.observation import Target
 from crfdask.solver.operations.deblur.blur import Blur
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
+from crfdask.solver.stack import Box, Solving, stacked
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile, add_change
 from crfdask.solver.units import Units
 from crfdask.stored import stored
 
+_STACK_HALO = 48
 _SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
 
 
 @stored("Deblurring")
 @dataclass(frozen=True)
-class Deblurrer:
+class Deblurrer(Solving):
     """The `Restorer`, with all that was measured on the whole image."""
 
     any_tiling_agrees: ClassVar[bool] = False
     schedule: Schedule
     units: Units
-    psf: tuple[tuple[float, ...], ...]
+    psf: tuple
     sigma: float
 
     @property
@@ -42,7 +44,16 @@ class Deblurrer:
     @property
     def radius(self) -> int:
         """How far the PSF reaches."""
-        return max(len(self.psf), len(self.psf[0])) // 2
+        return max(np.shape(self.psf)[-2:]) // 2
+
+    @property
+    def rims(self) -> tuple[int, ...]:
+        """The same along each of its axes."""
+        return (*(size // 2 for size in np.shape(self.psf)[:-2]), self.radius, self.radius)
+
+    @property
+    def plane_halo(self) -> int:
+        return 2 * self.rims[0] + 6 if len(self.rims) > 2 else 0
 
     @property
     def exact_halo(self) -> int:
@@ -53,13 +64,14 @@ class Deblurrer:
     @property
     def default_halo(self) -> int:
         """Enough to hide the seams."""
-        return LONGEST_DEFAULT_HALO + 2 * self.radius + round(64 * (self.length_factor - 1))
+        usual = _STACK_HALO if self.plane_halo else LONGEST_DEFAULT_HALO
+        return usual + 2 * self.radius + round(64 * (self.length_factor - 1))
 
     @functools.cached_property
     def length_factor(self) -> float:
         """From 1 to 4, by the length of the blur: a long one rings far and settles late."""
         psf = np.abs(self.psf)
-        places = np.indices(psf.shape).reshape(2, -1)
+        places = np.indices(psf.shape).reshape(psf.ndim, -1)
         variance = np.linalg.eigvalsh(np.cov(places, aweights=psf.ravel(), ddof=0))[-1]
         return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, 4))
 
@@ -69,26 +81,41 @@ class Deblurrer:
     def describe(self) -> list[str]:
         return [self.noise.describe()]
 
-    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
-        core, unknown = tile.crop(*region.core), tile.unknown(nodata)
-        if unknown[:, *region.core].all():
-            return core
-        basis, rim = self.units.basis, self.radius
+    def restore_box(
+        self, box: Box, nodata: float | None, region: Region, threads: int
+    ) -> list[Tile]:
+        cores = [box[plane].crop(*region.core) for plane in region.planes]
+        if all(core.unknown(nodata).all() for core in cores):
+            return cores
+        basis, (deep, rim, _) = self.units.basis, (0, *self.rims)[-3:]
         # Light from beyond the edge reached the pixels inside, so that rim is solved for too.
-        bands = basis.normalise(tile.pixels, unknown)
-        bands = np.pad(bands, ((0, 0), (rim, rim), (rim, rim)), constant_values=np.nan)
+        bands = stacked([basis.normalise(tile.pixels, tile.unknown(nodata)) for tile in box])
+        bands = np.pad(bands, [(n, n) for n in (0, deep, rim, rim)], constant_values=np.nan)
         rows, columns = (slice(part.start + rim, part.stop + rim) for part in region.core)
-        wider = Region((region.origin[0] - rim, region.origin[1] - rim), (rows, columns))
-        observation = _Blurred(bands, wider, self)
-        planes = solve(observation, self.schedule.stages, self.schedule.prior, threads)
-        planes = observation.canvas.inside(planes)[:, rows, columns]
+        planes = range(region.planes.start + deep, region.planes.stop + deep)
+        origin = region.origin[0] - rim, region.origin[1] - rim
+        wider = Region(origin, (rows, columns), region.first_plane - deep, planes)
+        observation = _Blurred(bands if self.plane_halo else bands[:, 0], wider, self)
+        sharp = solve(observation, self.schedule.stages, self.schedule.prior, threads)
+        sharp = observation.canvas.inside(sharp).reshape(len(sharp), *bands.shape[1:])
         del observation
-        restored = core.pixels.copy()
-        for band, change in enumerate(basis.unrotate(planes) - bands[:, rows, columns]):
-            known = ~np.isnan(change)
-            change = change[known] * np.float64(basis.scale[band])
-            restored[band][known] = add_change(restored[band][known], change, nodata)
-        return Tile(restored, core.flags, solved=True)
+        results = []
+        for core, plane in zip(cores, planes, strict=True):
+            restored, at = core.pixels.copy(), (slice(None), plane, rows, columns)
+            for band, change in enumerate(basis.unrotate(sharp[at]) - bands[at]):
+                known = ~np.isnan(change)
+                change = change[known] * np.float64(basis.scale[band])
+                restored[band][known] = add_change(restored[band][known], change, nodata)
+            results.append(Tile(restored, core.flags, solved=True))
+        return results
+
+
+def _first_guess(band: np.ndarray, origin: tuple[int, int], levels: int) -> np.ndarray:
+    if band.ndim == 2:
+        return np.nan_to_num(smooth_fill(band, origin, levels))
+    seen = np.flatnonzero(~np.isnan(band).all(axis=(1, 2)))
+    nearest = [seen[np.abs(seen - n).argmin()] if seen.size else n for n in range(len(band))]
+    return np.array([_first_guess(band[n], origin, levels) for n in nearest])
 
 
 class _Blurred:
@@ -97,20 +124,18 @@ class _Blurred:
     def __init__(self, bands: np.ndarray, region: Region, job: Deblurrer) -> None:
         self.canvas = Canvas(bands.shape, region, job.schedule.stages)
         self.reach = job.exact_halo
-        self._job, self._inside = job, (slice(bands.shape[1]), slice(bands.shape[2]))
-        shape = [fft.next_fast_len(size + 2 * job.radius, real=True) for size in bands.shape[1:]]
+        self._job, self._inside = job, tuple(map(slice, bands.shape[1:]))
+        sizes = np.add(bands.shape[1:], 2 * np.array(job.rims)).tolist()
+        shape = [fft.next_fast_len(size, real=True) for size in sizes]
         self._blur = Blur(np.array(job.psf), shape)
         self._noise_power = relative_power(job.noise, shape)
-        lit = ndimage.maximum_filter(~np.isnan(bands).all(axis=0), 2 * job.radius + 1)
+        lit = ndimage.maximum_filter(~np.isnan(bands).all(axis=0), [2 * n + 1 for n in job.rims])
         self.wanted = None if lit.all() else lit
         levels = (job.radius + job.schedule.largest_patch).bit_length()
         # Beyond the rim the planes only have to wrap round gently, for the Fourier transform.
         beyond = [(0, total - size) for total, size in zip(shape, bands.shape[1:], strict=True)]
         self._sharp = np.stack(
-            [
-                np.pad(np.nan_to_num(smooth_fill(b, region.origin, levels)), beyond, "edge")
-                for b in bands
-            ]
+            [np.pad(_first_guess(b, region.origin, levels), beyond, "edge") for b in bands]
         )
         self._data = np.pad(bands, [(0, 0), *beyond], constant_values=np.nan)
         self._unknown = [np.flatnonzero(np.isnan(band)) for band in self._data]

@@ -11,6 +11,7 @@ from crfdask.stored import as_tuples
 
 _FORMS = {"gaussian": "gaussian:SIGMA", "disk": "disk:RADIUS", "motion": "motion:LENGTH,ANGLE"}
 _LARGEST_SIDE = 511
+LARGEST_VOLUME = 2048**2
 _SUBSAMPLES = 16
 
 
@@ -20,12 +21,12 @@ def is_psf_file(psf: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(psf, str | os.PathLike) and not is_name
 
 
-def checked_psf(psf: np.typing.ArrayLike) -> tuple[tuple[float, ...], ...]:
-    """Return a PSF, given as a 2-D array or a name, as rows of weights."""
+def checked_psf(psf: np.typing.ArrayLike) -> tuple:
+    """Return a PSF, given as an array or a name, as rows of weights or as planes of them."""
     weights = np.asarray(_named(psf) if isinstance(psf, str) else psf)
-    if weights.dtype.kind not in "biuf" or weights.ndim != 2 or not weights.size:
+    if weights.dtype.kind not in "biuf" or weights.ndim not in (2, 3) or not weights.size:
         raise InputError(
-            "psf must be a 2-D array of real numbers, an image file, or a name such as "
+            "psf must be a 2-D or 3-D array of real numbers, an image file, or a name such as "
             "gaussian:1.6, disk:3 or motion:9,30."
         )
     weights = weights.astype(float)
@@ -46,8 +47,14 @@ def _named(name: str) -> np.ndarray:
         size, *others = (float(part) for part in rest.split(","))
     except ValueError:
         size, others = math.nan, []
+    if kind == "gaussian" and len(others) == 2:
+        sides = [_named(f"gaussian:{sigma}").sum(axis=0) for sigma in (size, *others)]
+        if math.prod(map(len, sides)) > LARGEST_VOLUME:
+            raise InputError(f"psf {name!r} is too large. Give its sizes in planes and pixels.")
+        return np.einsum("z,y,x->zyx", *sides)
     if not (size > 0 and math.isfinite(size + sum(others))) or len(others) > (kind == "motion"):
-        raise InputError(f"Write psf {name!r} as {_FORMS[kind]}, with a size above 0 in pixels.")
+        form = _FORMS[kind] + " or gaussian:Z,Y,X" * (kind == "gaussian")
+        raise InputError(f"Write psf {name!r} as {form}, with a size above 0 in pixels.")
     radius = math.ceil({"gaussian": 4 * size, "disk": size - 0.5, "motion": (size - 1) / 2}[kind])
     if 2 * radius + 1 > _LARGEST_SIDE:
         raise InputError(f"psf {name!r} is over {_LARGEST_SIDE} px wide. Give its size in pixels.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, check_choice, non_negative, one_of
@@ -21,7 +21,8 @@ from crfdask.solver.operations.denoise.despeckler import (
     typical_logs,
 )
 from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
-from crfdask.solver.request import Request, Sampling
+from crfdask.solver.request import Request, Restorer, Sampling
+from crfdask.solver.stack import Box, fitted_to, likeness
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import stored
@@ -37,7 +38,7 @@ class Denoise(Request):
 
     operation = "denoise"
     change_caption = "What was removed, amplified. It should look like noise."
-
+    gains_from_stacks = True
     keys: ClassVar = {"looks": NUMBER, "speckle": one_of(*SPECKLE_FORMS)}
 
     looks: float | None = None
@@ -53,6 +54,8 @@ class Denoise(Request):
             raise InputError("looks and speckle describe the noise, so leave out sigma and noise.")
 
     def sampling(self, kind: ImageKind) -> Sampling:
+        if self.stack_axis(kind) is not None:
+            return Sampling.SEARCHED
         if self.sigma is None or (isinstance(self.sigma, NoiseModel) and self.sigma.speckle):
             return Sampling.SEARCHED
         return Sampling.FIXED if basis_needs_sample(kind) else Sampling.NONE
@@ -89,6 +92,19 @@ class Denoise(Request):
             mirrors_at_gaps=True,
             keeps_points=True,
         )
+
+    def across_planes(self, restorer: Any, kind: ImageKind, boxes: Sequence[Box]) -> Restorer:
+        alike, share_noise = likeness(boxes, kind.nodata, restorer.noise)
+        if not isinstance(self.preset, str) or share_noise or not alike:
+            return restorer
+        if self.preset == "paper":
+            stages = tuple(replace(s, window=32, nearby_planes=1) for s in restorer.schedule.stages)
+        else:
+            stages = fitted_to(tables.load(f"denoise-{self.preset}-stack"), boxes)
+        schedule = Schedule(stages, self.prior or "gaussian")
+        if isinstance(restorer, Despeckler):
+            return replace(restorer, of_roots=replace(restorer.of_roots, schedule=schedule))
+        return replace(restorer, schedule=schedule, keeps_events=True)
 
     def own_settings(self) -> list[tuple[str, str]]:
         said = [("Looks", self.looks), ("Speckle", self.speckle)]

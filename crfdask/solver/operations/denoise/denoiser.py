@@ -1,6 +1,7 @@
 """Denoising: every pixel is observed, with noise."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,9 +15,10 @@ from crfdask.solver.noise import NoiseModel, relative_variance, uneven, varies_w
 from crfdask.solver.noise.fields import with_hidden_noise
 from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
 from crfdask.solver.noise.whitening import RADIUS, Whitening, box_mean, filtered, is_white
-from crfdask.solver.operations.denoise import blotches, brightness, points
+from crfdask.solver.operations.denoise import blotches, brightness, events, points
 from crfdask.solver.operations.denoise.observation import Noisy
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
+from crfdask.solver.stack import Box, Solving, stacked
 from crfdask.solver.tile import ImageKind, Tile, add_change, row_blocks
 from crfdask.stored import stored
 
@@ -29,7 +31,7 @@ _FEW_COUNTS = 4
 
 @stored("Denoising")
 @dataclass(frozen=True)
-class Denoiser:
+class Denoiser(Solving):
     """The `Restorer`, with all that was measured on the whole image.
 
     ``whitening`` has an entry for each plane of the basis, or none if the model has no spectra.
@@ -44,6 +46,11 @@ class Denoiser:
     blotch_sigmas: tuple[float, ...] = ()
     mirrors_at_gaps: bool = False
     keeps_points: bool = False
+    keeps_events: bool = False
+
+    @property
+    def plane_halo(self) -> int:
+        return self.schedule.plane_reach + self.keeps_events
 
     @functools.cached_property
     def _assumed(self) -> NoiseModel:
@@ -77,7 +84,8 @@ class Denoiser:
         """How far round the core the solver's result is used."""
         rounding = (brightness.CELL - 1) * bool(self.noise.curves)
         kept = brightness.RADIUS + points.REACH * self.keeps_points
-        return self._filter_reach + kept * any(self._may_drift) + rounding
+        filters = self._filter_reach + events.REACH * self.keeps_events
+        return filters + kept * any(self._may_drift) + rounding
 
     @property
     def exact_halo(self) -> int:
@@ -105,22 +113,38 @@ class Denoiser:
     def describe(self) -> list[str]:
         return [self.noise.describe()]
 
-    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
+    def restore_box(
+        self, box: Box, nodata: float | None, region: Region, threads: int
+    ) -> list[Tile]:
         if nodata is None and self.noise.zero_is_gap:
             nodata = 0
-        core, unknown = tile.crop(*region.core), tile.unknown(nodata)
-        if not self.basis.rotation or unknown[:, *region.core].all():
-            return core
-        wider = region.widened(self._margin, unknown.shape)
-        change, known = self._change(tile, unknown, wider, threads)
-        region = region.within(wider)
+        cores = [box[plane].crop(*region.core) for plane in region.planes]
+        if not self.basis.rotation or all(core.unknown(nodata).all() for core in cores):
+            return cores
+        wider = region.widened(self._margin, box[0].pixels.shape)
+        return [
+            self._changed(box[plane].crop(*wider.core), *found, nodata, region.within(wider))
+            for plane, found in zip(
+                region.planes, self._changes(box, nodata, wider, threads), strict=True
+            )
+        ]
+
+    def _changed(
+        self,
+        tile: Tile,
+        change: np.ndarray,
+        known: np.ndarray,
+        nodata: float | None,
+        region: Region,
+    ) -> Tile:
+        core = tile.crop(*region.core)
         restored = core.pixels.copy()
         for band, (scale, drifts) in enumerate(zip(self.basis.scale, self._may_drift, strict=True)):
             if not scale:
                 continue
-            step, pixels = np.where(known[band], change[band], 0), tile.pixels[band][wider.core]
+            step, pixels = np.where(known[band], change[band], 0), tile.pixels[band]
             if drifts and self.keeps_points:
-                self._keep_points(step, tile.band(band).crop(*wider.core), known[band], band)
+                self._keep_points(step, tile.band(band), known[band], band)
             if drifts:
                 step = brightness.without_drift(step, pixels, scale)
             if pixels.dtype.kind != "f" and self._has_few_counts(band):
@@ -131,11 +155,47 @@ class Denoiser:
                 np.copyto(restored[band, rows], result, where=is_known[rows])
         return Tile(restored, core.flags, solved=True)
 
-    def _change(
-        self, tile: Tile, unknown: np.ndarray, region: Region, threads: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return what the solver does to the core's normalised bands, and where it has a say."""
-        bands = self.basis.normalise(tile.pixels, unknown)
+    def _changes(
+        self, box: Box, nodata: float | None, region: Region, threads: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield what the solver does to each core's normalised bands, and where it has a say."""
+        planes, levels, known, coarse = zip(
+            *(self._whitened(tile, nodata, region, threads) for tile in box), strict=True
+        )
+        level = stacked(levels) if self._has_level else None
+        anywhere = np.array([mask.any(axis=0) for mask in known])
+        noisy = Noisy(
+            stacked(planes),
+            level,
+            anywhere,
+            region.deepened(self.keeps_events, len(box)),
+            self.schedule,
+        )
+        del planes, levels, level, anywhere
+        change = solve(noisy, self.schedule.stages, self.schedule.prior, threads)
+        if self.keeps_events:
+            self._keep_events(noisy, change, region)
+        change -= noisy.data
+        changes = noisy.canvas.inside(change)[..., *region.core]
+        del noisy
+        for number in region.planes:
+            change = changes[:, number]
+            for plane, whitening in zip(change, self.whitening, strict=False):
+                plane[...] = filtered(np.where(np.isnan(plane), 0, plane), whitening.backward)
+            if coarse[number] is not None:
+                change += coarse[number][:, *region.core]
+            yield self.basis.unrotate(change), known[number][:, *region.core]
+
+    def _keep_events(self, noisy: Noisy, result: np.ndarray, region: Region) -> None:
+        data, result = (noisy.canvas.inside(a)[..., *region.core] for a in (noisy.data, result))
+        level = None if noisy.level is None else noisy.canvas.inside(noisy.level)[..., *region.core]
+        for band, planes in enumerate(result):
+            own = None if level is None else level[band]
+            events.keep_events(data[band], planes, own, region.planes)
+
+    def _whitened(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> tuple:
+        """Return planes with white noise, its level, the known pixels, and the coarse change."""
+        bands = self.basis.normalise(tile.pixels, tile.unknown(nodata))
         known = ~np.isnan(bands)
         factors = self._local_factors(bands, region.origin)
         (mirror_known if self.mirrors_at_gaps else extend_known)(bands, self._extension)
@@ -147,17 +207,7 @@ class Denoiser:
             planes += coarse
         for index, whitening in enumerate(self.whitening):
             planes[index] = filtered(planes[index], whitening.forward)
-        noisy = Noisy(planes, level, known.any(axis=0), region, self.schedule)
-        del bands, planes, level
-        change = solve(noisy, self.schedule.stages, self.schedule.prior, threads)
-        change -= noisy.data
-        change = noisy.canvas.inside(change)[:, *region.core]
-        del noisy
-        for plane, whitening in zip(change, self.whitening, strict=False):
-            plane[...] = filtered(np.where(np.isnan(plane), 0, plane), whitening.backward)
-        if coarse is not None:
-            change += coarse[:, *region.core]
-        return self.basis.unrotate(change), known[:, *region.core]
+        return planes, level, known, coarse
 
     def _local_factors(self, bands: np.ndarray, origin: tuple[int, int]) -> dict[int, np.ndarray]:
         """Return, by band, the factor by which its place changes each pixel's variance."""

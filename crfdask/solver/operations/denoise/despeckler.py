@@ -13,6 +13,7 @@ from crfdask.solver.noise.speckle import LOG_SCALES, power_moments
 from crfdask.solver.noise.whitening import box_mean, is_white
 from crfdask.solver.operations.denoise.denoiser import Denoiser
 from crfdask.solver.presets import Schedule
+from crfdask.solver.stack import Box, Solving
 from crfdask.solver.tile import ImageKind, Tile, add_change
 from crfdask.stored import as_tuples, stored
 
@@ -41,7 +42,7 @@ def noise_of_roots(noise: NoiseModel) -> NoiseModel:
 
 @stored("Despeckling")
 @dataclass(frozen=True)
-class Despeckler:
+class Despeckler(Solving):
     """The `Restorer`. ``typical`` is the logarithm of each band's usual intensity."""
 
     any_tiling_agrees: ClassVar[bool] = True
@@ -68,16 +69,24 @@ class Despeckler:
     def describe(self) -> list[str]:
         return [self.noise.describe()]
 
-    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
-        form, core = self.noise.speckle, tile.crop(*region.core)
-        roots = as_roots(tile, nodata, self.noise, self.typical)
-        result = self.of_roots.restore(Tile(roots), None, region, threads)
+    def restore_box(
+        self, box: Box, nodata: float | None, region: Region, threads: int
+    ) -> list[Tile]:
+        roots = [Tile(as_roots(tile, nodata, self.noise, self.typical)) for tile in box]
+        results = self.of_roots.restore_box(roots, None, region, threads)
+        return [
+            self._from_roots(box[n].crop(*region.core), roots[n].crop(*region.core), result, nodata)
+            for n, result in zip(region.planes, results, strict=True)
+        ]
+
+    def _from_roots(self, core: Tile, roots: Tile, result: Tile, nodata: float | None) -> Tile:
+        form = self.noise.speckle
         if not result.solved:
             return core
         restored = core.pixels.copy()
         root = _root(self.noise)
         bias = power_moments(self.noise.looks, root)[0]
-        for band, before in enumerate(roots[:, *region.core]):
+        for band, before in enumerate(roots.pixels):
             known = ~np.isnan(before)
             after = np.maximum(result.pixels[band][known], _DARKEST**root * before[known]) / bias
             logs = (np.log(after, dtype=float) / root + self.typical[band]) * LOG_SCALES[form]

@@ -29,12 +29,13 @@ class Noisy:
         self.data = self.canvas.pad(planes)
         self.wanted = None if known.all() else known
         self._blended: np.ndarray | None = None
-        self._level = None
+        self._level = self.level = None
         if level is not None:
             # With room at the end, so that a view can start at any patch's centre.
             spare = schedule.largest_patch * self.canvas.pitch
             self._level = np.ones(self.data.size + spare, np.float32)
-            self.canvas.inside(self._level[:-spare].reshape(self.data.shape))[...] = level
+            self.level = self._level[:-spare].reshape(self.data.shape)
+            self.canvas.inside(self.level)[...] = level
 
     def start(self) -> np.ndarray:
         return self.data.copy()

@@ -19,6 +19,7 @@ from crfdask.solver.operations.inpaint.gaps import (
 from crfdask.solver.operations.inpaint.inpainter import Inpainter
 from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
 from crfdask.solver.request import Request
+from crfdask.solver.stack import Box, fitted_to, likeness
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import MISSING, ImageKind, Tile
 from crfdask.solver.units import Units
@@ -38,7 +39,7 @@ class Inpaint(Request):
 
     operation = "inpaint"
     change_caption = "Orange pixels were filled in. They are not measurements."
-    fills = True
+    fills = gains_from_stacks = True
     keys: ClassVar = {"mask": PATH, "missing": NUMBER | one_of("nan", "nodata"), "max_gap": WHOLE}
 
     missing_value: float | str | None = None
@@ -77,6 +78,17 @@ class Inpaint(Request):
         return Inpainter(
             schedule, units, self.missing_value, self.max_gap, has_collar, float(share)
         )
+
+    def across_planes(self, restorer: Any, kind: ImageKind, boxes: Sequence[Box]) -> Inpainter:
+        boxes = [[flag_missing(t, self.missing_value, kind.nodata) for t in box] for box in boxes]
+        alike, share_noise = likeness(boxes, kind.nodata, restorer.noise)
+        if self.along == "auto" and not alike:
+            return restorer
+        if alike and not share_noise and isinstance(self.preset, str):
+            preset = "balanced" if self.preset == "paper" else self.preset
+            stages = fitted_to(tables.load(f"inpaint-{preset}-stack"), boxes)
+            restorer = replace(restorer, schedule=Schedule(stages, restorer.schedule.prior))
+        return replace(restorer, borrows=True)
 
     def own_settings(self) -> list[tuple[str, str]]:
         value = self.missing_value

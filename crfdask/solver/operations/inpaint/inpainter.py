@@ -13,17 +13,21 @@ from crfdask.solver.filling import smooth_fill, smooth_fill_reach
 from crfdask.solver.loop import solve
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.observation import Target
+from crfdask.solver.operations.inpaint import borrowing
 from crfdask.solver.operations.inpaint.gaps import distinct_masks, flag_missing, too_far_to_fill
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
+from crfdask.solver.stack import Box, Solving, stacked
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import FILLED, MISSING, NODATA, ImageKind, Tile, add_change, holds_value
 from crfdask.solver.units import Units
 from crfdask.stored import stored
 
+_LONGEST_PLANE_HALO = 5
+
 
 @stored("Inpainting")
 @dataclass(frozen=True)
-class Inpainter:
+class Inpainter(Solving):
     """The `Restorer`, with all that was measured on the whole image."""
 
     any_tiling_agrees: ClassVar[bool] = False
@@ -33,6 +37,12 @@ class Inpainter:
     max_gap: int
     has_collar: bool
     sampled_share: float
+    borrows: bool = False
+
+    @property
+    def plane_halo(self) -> int:
+        """A long schedule's influence fades along a stack as it does within a plane."""
+        return min(self.schedule.plane_reach, _LONGEST_PLANE_HALO) + borrowing.PLANES * self.borrows
 
     @property
     def noise(self) -> NoiseModel:
@@ -42,7 +52,7 @@ class Inpainter:
     @property
     def exact_halo(self) -> int:
         """The halo with which a tile equals the whole image bit for bit."""
-        start = max(smooth_fill_reach(self._levels), self.max_gap)
+        start = max(smooth_fill_reach(self._levels), self.max_gap) + borrowing.REACH * self.borrows
         return self.schedule.reach + self.schedule.largest_patch + start
 
     @property
@@ -62,38 +72,63 @@ class Inpainter:
         missing = f"about {100 * self.sampled_share:.3g} % of the pixels are missing"
         return [missing, self.noise.describe()] if self.noise.sigma else [missing]
 
-    def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
-        tile = flag_missing(tile, self.missing_value, nodata)
-        missing, unknown = distinct_masks(tile, nodata)
+    def restore_box(
+        self, box: Box, nodata: float | None, region: Region, threads: int
+    ) -> list[Tile]:
+        box = [flag_missing(tile, self.missing_value, nodata) for tile in box]
+        masks = zip(*(distinct_masks(tile, nodata) for tile in box), strict=True)
+        missing, unknown = (stacked(np.broadcast_arrays(*planes)) for planes in masks)
         fillable = missing.copy()
-        for plane, mask in zip(fillable, unknown, strict=True):
-            if plane.any():
-                plane &= ~too_far_to_fill(mask, self.max_gap, self.has_collar)
+        for place in np.ndindex(*fillable.shape[:2]):
+            if fillable[place].any():
+                fillable[place] &= ~too_far_to_fill(unknown[place], self.max_gap, self.has_collar)
+        if self.borrows:
+            fillable |= missing & borrowing.has_a_lender(unknown)
         wanted = np.logical_or.reduce(fillable | ~unknown if self.units.sigma else fillable)
-        core = tile.crop(*region.core)
-        if unknown.all() or not wanted[region.core].any():
-            return _with_result(core, core.pixels.copy(), np.zeros((), bool), nodata, solved=False)
-        bands = self.units.basis.normalise(tile.pixels, np.broadcast_to(unknown, tile.pixels.shape))
+        cores = [box[plane].crop(*region.core) for plane in region.planes]
+        core = slice(region.planes.start, region.planes.stop), *region.core
+        if unknown.all() or not wanted[core].any():
+            none = np.zeros((), bool)
+            return [_with_result(c, c.pixels.copy(), none, nodata, solved=False) for c in cores]
+        basis, shape = self.units.basis, box[0].pixels.shape
+        bands = stacked(
+            [
+                basis.normalise(t.pixels, np.broadcast_to(unknown[:, n], shape))
+                for n, t in enumerate(box)
+            ]
+        )
         observation = _Gappy(
             bands, self._first_guess(bands, fillable, region), wanted, region, self
         )
         planes = solve(observation, self.schedule.stages, self.schedule.prior, threads)
-        planes = observation.canvas.inside(planes)[:, *region.core]
+        planes = observation.canvas.inside(planes)[:, *core]
         del observation
-        estimate = self.units.basis.unrotate(planes)
-        filled = fillable[:, *region.core] & np.isfinite(estimate)
-        pixels = self._in_image_units(core.pixels, bands[:, *region.core], estimate, filled, nodata)
-        return _with_result(core, pixels, filled, nodata, solved=True)
+        estimate, data = basis.unrotate(planes), bands[:, *core]
+        filled, results = fillable[:, *core] & np.isfinite(estimate), []
+        for n, tile in enumerate(cores):
+            pixels = self._in_image_units(
+                tile.pixels, data[:, n], estimate[:, n], filled[:, n], nodata
+            )
+            results.append(_with_result(tile, pixels, filled[:, n], nodata, solved=True))
+        return results
 
     def _first_guess(self, bands: np.ndarray, fillable: np.ndarray, region: Region) -> np.ndarray:
-        guess = np.stack([smooth_fill(band, region.origin, self._levels) for band in bands])
+        guess = np.empty_like(bands)
+        for band, plane in np.ndindex(*bands.shape[:2]):
+            own = bands[band, plane]
+            guess[band, plane] = smooth_fill(own, region.origin, self._levels)
+            if self.borrows and np.isnan(own).any():
+                lent = borrowing.borrowed(bands[band], plane)
+                lent += np.nan_to_num(smooth_fill(own - lent, region.origin, 3))
+                lent = smooth_fill(np.where(np.isnan(own), lent, own), region.origin, self._levels)
+                guess[band, plane] = lent
         if len(guess) > 1:
             # A band that is absent where others are known must not hide them from the rotation.
             guess[np.isnan(guess) & ~np.isnan(guess).all(axis=0)] = 0
         relevant = (fillable | ~np.isnan(bands)).any(axis=0)
         if not relevant.all():
             side = 2 * self.schedule.largest_patch - 1
-            guess[:, ~ndimage.maximum_filter(relevant, side, mode="constant")] = np.nan
+            guess[:, ~ndimage.maximum_filter(relevant, (1, side, side), mode="constant")] = np.nan
         return guess
 
     def _in_image_units(

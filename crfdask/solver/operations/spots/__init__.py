@@ -43,7 +43,7 @@ class Spots(Finder):
     ) -> "Despotter | None":
         if all(len(np.unique(tile.pixels[:, ::3, ::3])) <= 2 for tile in sample):
             return None  # Dithered, or drawn.
-        columns, rows = (tuple(bad_lines(whole, kind, by_row)) for by_row in (False, True))
+        columns, rows = (tuple(bad_lines(whole, kind, sample, by_row)) for by_row in (False, True))
         has_gaps = not (columns or rows) and zero_is_gap(sample, kind)
         tiles = [tile for tile in sample if min(tile.pixels.shape[1:]) > 2 * RADIUS]
         measured = [

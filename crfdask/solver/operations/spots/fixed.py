@@ -1,6 +1,7 @@
 """Faults that stay in their place: bad lines, and bad pixels in the planes of a stack."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from crfdask.solver.operations.spots.detect import (
     noise_floor,
 )
 from crfdask.solver.operations.stripes.evidence import median_down
-from crfdask.solver.tile import ImageKind
+from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import MOST_WINDOW_VALUES, WholeImage
 
 _DEPTH = 48
+_MOST_LINES = 2**17  # More are searched only if the sample has a bad one.
 _MOST_SHARE = 0.02  # More lines than this are a fence, or stripes.
 _LEAST_PLANES, _MOST_PLANES = 5, 15
 _MOST_VALUES = 2**28
@@ -24,10 +26,15 @@ _MOST_PIXELS = 20_000
 _LEAST_SCORE = 7
 
 
-def bad_lines(whole: WholeImage, kind: ImageKind, by_row: bool) -> list[tuple[int, int]]:
+def bad_lines(
+    whole: WholeImage, kind: ImageKind, sample: Sequence[Tile], by_row: bool
+) -> list[tuple[int, int]]:
     """Return the band and the number of each line that is stuck, or far off its neighbours."""
     length, lines = whole.shape[-2:][:: -1 if by_row else 1]
     if length < _DEPTH or lines < 16:
+        return []
+    turned = ((tile.turned() if by_row else tile).floats(kind.nodata) for tile in sample)
+    if lines > _MOST_LINES and not any(_bad_columns(p).size for bands in turned for p in bands):
         return []
     is_small = math.prod(whole.shape[-3:]) <= MOST_WINDOW_VALUES
     found = []
