@@ -17,6 +17,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.harness import AVX2, ROOT, Harness
+from crfdask.kernels.simd import HAS_AVX512
 
 PARTS = (
     "denoising",
@@ -50,7 +51,7 @@ def _printed(part: str, folder: Path, environment: dict[str, str]) -> str:
 def _measure(part: str, arguments: argparse.Namespace) -> str:
     folder = arguments.images.resolve()
     if part == "kernels":
-        return "\n".join(_printed(part, folder, environment) for environment in ({}, AVX2))
+        return "\n".join(_printed(part, folder, limit) for limit in ({}, AVX2)[: 1 + HAS_AVX512])
     if part == "scale":
         return _printed(part, folder, {})
     measure = importlib.import_module(f"benchmarks.{part}").measure

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import TIME_HEADER, Harness, Method, cell, ours, time_cells
+from benchmarks.harness import SPEED_PEER, TIME_HEADER, Harness, Method, cell, ours, time_cells
 from benchmarks.protocol import add_noise, classic, mosaic, periodic_blur, psnr, ssim, table
 
 PEER = Method("`bm3d_deblurring` (peer)", "bm3d_deblurring")
@@ -68,9 +68,9 @@ def measure(harness: Harness, folder: Path) -> str:
     rows = [
         [m.label, *(cell(_gain(harness, m, *case)) for case in cases.values())] for m in methods
     ]
-    timed = methods + [method.on_avx2() for method in PRESETS]
+    timed = [SPEED_PEER, *methods] + [method.on_avx2() for method in PRESETS]
     times = harness.time(timed, **_damaged(mosaic(folder), *BLURS["Gaussian 1.6"]))
-    rows = [row + time_cells(times, m, PEER) for row, m in zip(rows, methods, strict=True)]
+    rows = [row + time_cells(times, m) for row, m in zip(rows, methods, strict=True)]
     shaken = []
     for path in sorted((folder / "kernels").glob("*.npy")):
         shots = [(clean, _damaged(clean, np.load(path), 2.55)) for clean in pictures.values()]

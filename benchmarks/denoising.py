@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.harness import TIME_HEADER, Harness, Method, cell, ours, time_cells
+from benchmarks.harness import SPEED_PEER, TIME_HEADER, Harness, Method, cell, ours, time_cells
 from benchmarks.protocol import COLOUR, SET12, SIX, add_noise, classic, mosaic, read, table
 
-SPEED_PEER = Method("VapourSynth BM3D, step 4 (peer)", "vapoursynth_bm3d", {"step": 4})
 PEERS = [
     SPEED_PEER,
     Method("VapourSynth BM3D, step 8", "vapoursynth_bm3d", {"step": 8}),
@@ -37,9 +36,7 @@ def measure(harness: Harness, folder: Path, plot: Path) -> str:
     scores = {method.label: _scores(harness, method, six, sigmas) for method in methods}
     timed = methods + [method.on_avx2() for method in TUNED + PAPER]
     times = harness.time(timed, image=add_noise(mosaic(folder), 25), sigma=25)
-    rows = [
-        [m.label, *map(cell, scores[m.label]), *time_cells(times, m, SPEED_PEER)] for m in methods
-    ]
+    rows = [[m.label, *map(cell, scores[m.label]), *time_cells(times, m)] for m in methods]
     _plot({m.label: (times[m.label], np.mean(scores[m.label], axis=0)[0]) for m in methods}, plot)
     without_man = [
         [method.label, cell(_scores(harness, method, six[:-1], (20,))[0])] for method in PAPER

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.protocol import psnr, ssim
+from crfdask.kernels.simd import HAS_AVX512
 
 ROOT = Path(__file__).parents[1]
 REQUIREMENTS = ROOT / "benchmarks" / "peers.txt"
@@ -114,6 +115,7 @@ class Harness:
 
     def time(self, methods: Sequence[Method], **arguments: Any) -> dict[str, float]:
         """Return CPU seconds per megapixel. Methods take turns, to share the machine's noise."""
+        methods = [method for method in methods if HAS_AVX512 or method.host != "avx2"]
         shape = arguments["image"].shape
         corner = {
             name: value[:96, :96] if np.shape(value)[:2] == shape[:2] else value
@@ -135,11 +137,13 @@ def cell(score: Sequence[float]) -> str:
     return f"{score[0]:.2f} ({score[1]:.3f})"
 
 
-def time_cells(times: dict[str, float], method: Method, peer: Method) -> list[str]:
-    """Format a method's time, and its ratio to the peer's with and without AVX-512."""
-    ratios = (times.get(m.label) for m in (method, method.on_avx2()))
-    shown = ["" if time is None else f"{time / times[peer.label]:.3g}" for time in ratios]
-    return [f"{times[method.label]:.3g}", *shown]
+SPEED_PEER = Method("VapourSynth BM3D, step 4 (peer)", "vapoursynth_bm3d", {"step": 4})
+TIME_HEADER = ("s per megapixel", "× the speed peer")
 
 
-TIME_HEADER = ("s per megapixel", "× peer", "× peer, AVX2")
+def time_cells(times: dict[str, float], method: Method) -> list[str]:
+    """Format a method's time, and its ratio to the speed peer's."""
+    ratio = f"{times[method.label] / times[SPEED_PEER.label]:.3g}"
+    if limited := times.get(method.on_avx2().label):
+        ratio += f" ({limited / times[SPEED_PEER.label]:.3g} with AVX2)"
+    return [f"{times[method.label]:.3g}", ratio]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import TIME_HEADER, Harness, Method, cell, ours, time_cells
+from benchmarks.harness import SPEED_PEER, TIME_HEADER, Harness, Method, cell, ours, time_cells
 from benchmarks.protocol import FOUR, add_noise, classic, mosaic, random_missing, read, table
 
 PEER = Method("OpenCV FSR, fast (peer)", "opencv_fsr")
@@ -31,9 +31,9 @@ def measure(harness: Harness, folder: Path) -> str:
 
     methods = [*TUNED, *PAPER, PEER]
     rows = [[m.label, *(scattered(m, kept) for kept in (0.8, 0.5, 0.3))] for m in methods]
-    timed = methods + [method.on_avx2() for method in TUNED + PAPER]
+    timed = [SPEED_PEER, *methods] + [method.on_avx2() for method in TUNED + PAPER]
     times = harness.time(timed, **_damaged(big, random_missing(big.shape, 0.5))[1])
-    rows = [row + time_cells(times, m, PEER) for row, m in zip(rows, methods, strict=True)]
+    rows = [row + time_cells(times, m) for row, m in zip(rows, methods, strict=True)]
 
     stripes = read(folder / "formats" / "geo" / "landsat7_slc_off_b4.tif")[100:, 100:] == 0
     names = ("barbara", "boat", "house")

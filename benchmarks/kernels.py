@@ -72,7 +72,10 @@ def _row(label: str, stage: Stage, prior: str, first: bool, image: np.ndarray, p
     groups, count = [work.match(strip) for strip in strips], sum(len(s.corners) for s in strips)
     cells = [label, f"{stage.patch}×{stage.patch}, {stage.group}"]
     for operations, seconds in (
-        (stage.window**2 * stage.patch**2, _seconds(lambda: [work.match(s) for s in strips])),
+        (
+            (stage.window * stage.patch // stage.match_step) ** 2,
+            _seconds(lambda: [work.match(s) for s in strips]),
+        ),
         (
             _multiply_adds(work, stage),
             _seconds(lambda: [work.fit_and_update(g) for g in groups]),

@@ -55,7 +55,7 @@ def _vapoursynth(image, restore):
     return 255 * np.array(clip.get_frame(0)[0])
 
 
-def vapoursynth_bm3d(image, sigma, step):
+def vapoursynth_bm3d(image, step, sigma=25, **other_damage):
     def restore(core, clip):
         basic = core.bm3dcpu.BM3D(clip, sigma=1.5 * sigma, block_step=step)
         return core.bm3dcpu.BM3D(clip, ref=basic, sigma=1.2 * sigma, block_step=step)

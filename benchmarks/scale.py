@@ -170,7 +170,8 @@ class Bench:
             if not any("across" in line for line in usage.summary["measured"]):
                 raise SystemExit("The stack was restored plane by plane.")
             shutil.rmtree(out)
-            yield f"{planes}×2048×2048 along Z, `fast`, 2 workers", str(usage), "3 GiB"
+            figure = str(usage).partition(", ")[2]
+            yield f"{planes}×2048×2048 along Z, `fast`, 2 workers", figure, "3 GiB"
 
     def workers(self) -> Iterator[Row]:
         """Two workers against one."""

@@ -29,7 +29,7 @@ from crfdask.solver.recipe import prepare
 from crfdask.solver.tile import ImageKind, Tile
 
 _GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
-_GEOMETRY += ("depth", "plane_stride", "nearby_planes")
+_GEOMETRY += ("depth", "plane_stride", "nearby_planes", "match_step")
 # For each column: a small but clear step, and the range. Positive quantities move by factors.
 _FACTORS = {
     "variance": (0.15, 0.01, 1e5),
@@ -51,7 +51,7 @@ _OFFSETS = {
     "taper": (0.4, 0, 4),
     "momentum": (0.06, -0.5, 0.9),
 }
-_SIGMAS = (25, 10, 35, 15, 50, 20, 50, 25, 5, 15, 75, 30, 10, 40, 3, 25)
+_SIGMAS = (25, 30, 35, 50, 50, 20, 50, 25, 5, 15, 75, 30, 10, 40, 45, 60)
 
 
 @dataclass

@@ -14,7 +14,7 @@ _SIDES = (4096, 3072, 2048, 1536, 1024, 512, 256, 128)
 _USUAL_SIDE, LEAST_USUAL_SIDE = 2048, 512
 # Beyond this a larger tile saves too little halo to be worth its memory.
 _USUAL_TILE_BYTES = 640 * 2**20
-_HALOS_PER_SIDE = 12
+_HALOS_PER_SIDE = 24
 _LEAST_TILES = 4
 
 

@@ -51,3 +51,14 @@ def apply_curve(plane: np.ndarray, knots: np.ndarray, values: np.ndarray, row: n
                 slope = (values[k + 1] - start) / (high - low)
                 for x in range(len(out)):
                     out[x] = start + slope * (min(row[x], high) - low) if row[x] > low else out[x]
+
+
+@entry_point
+def sum_squares(out: np.ndarray, plane: np.ndarray) -> None:
+    """Set ``out`` to the sums of 2×2 pixels, for a plane with a border of NaN."""
+    height, width = plane.shape
+    for y in range(height):
+        row, upper, lower = out[y], plane[y], plane[min(y + 1, height - 1)]
+        for x in range(width - 1):
+            row[x] = (upper[x] + lower[x]) + (upper[x + 1] + lower[x + 1])
+        row[width - 1] = np.nan

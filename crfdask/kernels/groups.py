@@ -17,7 +17,7 @@ from crfdask.kernels.fit import (
     form_gram,
     subtract_mean,
 )
-from crfdask.kernels.patches import RUN, gather_group, scatter_group
+from crfdask.kernels.patches import RUN, gather_group, gather_mean, scatter_group
 from crfdask.kernels.simd import (
     LANES,
     Arena,
@@ -53,10 +53,9 @@ def centre_group(
     subtract_mean(buffers.spread, settings.group, pixels, buffers, np.bool_(True))
     if settings.target_is_estimate:
         return buffers.spread
-    count = settings.group if settings.recentre else settings.keep
-    gather_group(target, group, count, settings, buffers.residual)
+    gather_group(target, group, settings.keep, settings, buffers.residual)
     if settings.recentre:
-        column_means(buffers.residual, count, pixels, buffers, _TARGET)
+        gather_mean(target, group, settings, buffers.weights, means, _TARGET)
         for j in range(pixels):
             mean = load(means, _ESTIMATE, j)
             store(means, _ESTIMATE, j, fma(load(means, _TARGET, j) - mean, settings.recentre, mean))
@@ -114,14 +113,14 @@ def restore_groups(
         wanted *= settings.variance * settings.group
         ridge = maximum(wanted, trace * LEAST_RIDGE)
         rank = factor_gram(buffers, size, ridge)
+        removed, weights = buffers.removed, buffers.weights
         if settings.pixel_space:
             update_in_pixel_space(settings, buffers, residual, ridge, rank)
         else:
-            update_in_group_space(settings, buffers, residual, ridge, rank)
-        _undo_raised_ridge(settings, buffers.removed, wanted / ridge)
+            removed = update_in_group_space(settings, buffers, residual, ridge, rank)
+        _undo_raised_ridge(settings, removed, wanted / ridge)
         weigh_patches(settings, buffers, rank)
         lanes = min(LANES, count - batch * LANES)
-        removed, weights = buffers.removed, buffers.weights
         scatter_group(removed, weights, group, settings, lanes, taper, staging, sums)
 
 

@@ -93,6 +93,16 @@ def multiply(
 
 
 @kernel
+def subtract_product(
+    out: Matrix, a: Matrix, b: Matrix, rows: int, columns: int, depth: int
+) -> None:
+    """Subtract ``a @ b.T`` from ``out``."""
+    for j in range(0, columns, BLOCK):
+        for i in range(0, rows, BLOCK):
+            _reduce_block(out, a, b, i, j, 0, depth)
+
+
+@kernel
 def _solve_panel(rows: Matrix, start: int, stop: int, factor: Matrix, j: int) -> None:
     """Divide four columns of some rows by the diagonal block of the factor at ``j``."""
     d0, d1 = load(factor, j, j), load(factor, j + 1, j + 1)

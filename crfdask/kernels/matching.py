@@ -7,7 +7,7 @@ the smallest ones. A patch that holds a NaN has a key above every finite one.
 
 import functools
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -37,50 +37,60 @@ _INFINITY_BITS = 0x7F800000
 _BLOCK = 16
 
 
-@instruction(types.void)
-def _run_of_keys(
-    builder: ir.IRBuilder,
-    area: ir.Value,
-    own_patch: ir.Value,
-    shape: ir.Value,
-    y: ir.Value,
-    x: ir.Value,
-    ranks: ir.Value,
-    keys: ir.Value,
-    at: ir.Value,
-) -> None:
-    """Write the keys of the eight candidates from (y, x) rightwards to ``keys[at:]``."""
-    sums = [cgutils.alloca_once_value(builder, VECTOR(None)) for _ in range(RUN)]
-    patch, depth, side = cgutils.unpack_tuple(builder, shape, 3)
-    with cgutils.for_range(builder, depth) as planes, cgutils.for_range(builder, patch) as rows:
-        own_row = builder.add(builder.mul(planes.index, patch), rows.index)
-        other_row = builder.add(builder.mul(planes.index, side), builder.add(y, rows.index))
-        own, other = (
-            element(builder, own_patch, own_row, INT64(0)),
-            element(builder, area, other_row, x),
-        )
+def _keys_with_step(step: int) -> Any:
+    """Make the instruction that compares every `step`-th row and column of the patches."""
 
-        def compare(first: ir.Value, count: int) -> None:
-            for column in range(count):
-                pixel = builder.load(builder.gep(own, [plus(builder, first, column)]))
+    def emit(
+        builder: ir.IRBuilder,
+        area: ir.Value,
+        own_patch: ir.Value,
+        shape: ir.Value,
+        y: ir.Value,
+        x: ir.Value,
+        ranks: ir.Value,
+        keys: ir.Value,
+        at: ir.Value,
+    ) -> None:
+        """Write the keys of the eight candidates from (y, x) rightwards to ``keys[at:]``."""
+        sums = [cgutils.alloca_once_value(builder, VECTOR(None)) for _ in range(RUN)]
+        patch, depth, side = cgutils.unpack_tuple(builder, shape, 3)
+
+        def compare(row: tuple[ir.Value, ir.Value], first: ir.Value, count: int) -> None:
+            for column in range(0, count * step, step):
+                pixel = builder.load(builder.gep(row[0], [plus(builder, first, column)]))
                 for i, total in enumerate(sums):
-                    candidate = builder.load(builder.gep(other, [plus(builder, first, column + i)]))
-                    gap = builder.fsub(pixel, candidate)
+                    other = builder.load(builder.gep(row[1], [plus(builder, first, column + i)]))
+                    gap = builder.fsub(pixel, other)
                     builder.store(
                         call_llvm(builder, "fmuladd", gap, gap, builder.load(total)), total
                     )
 
-        # Two columns at a time share seven of their eight loads.
-        even = builder.and_(patch, INT64(-2))
-        with cgutils.for_range_slice(builder, INT64(0), even, INT64(2)) as (column, _):
-            compare(column, 2)
-        with builder.if_then(builder.icmp_signed("!=", even, patch)):
-            compare(even, 1)
-    for i, total in enumerate(sums):
-        bits = builder.bitcast(builder.load(total), INT_VECTOR)
-        bits = builder.and_(bits, broadcast(builder, INT32(0x7FFFFFFF & ~_RANK_MASK)))
-        rank = broadcast(builder, builder.load(builder.gep(ranks, [plus(builder, x, i)])))
-        builder.store(builder.or_(bits, rank), _key(builder, keys, at, i), align=4)
+        # Two columns at a time share most of their loads.
+        paired = builder.and_(plus(builder, patch, step - 1), INT64(-2 * step))
+        with (
+            cgutils.for_range(builder, depth) as planes,
+            cgutils.for_range_slice(builder, INT64(0), patch, INT64(step)) as (down, _),
+        ):
+            own_row = builder.add(builder.mul(planes.index, patch), down)
+            other_row = builder.add(builder.mul(planes.index, side), builder.add(y, down))
+            row = (
+                element(builder, own_patch, own_row, INT64(0)),
+                element(builder, area, other_row, x),
+            )
+            with cgutils.for_range_slice(builder, INT64(0), paired, INT64(2 * step)) as (first, _):
+                compare(row, first, 2)
+            with builder.if_then(builder.icmp_signed("<", paired, patch)):
+                compare(row, paired, 1)
+        for i, total in enumerate(sums):
+            bits = builder.bitcast(builder.load(total), INT_VECTOR)
+            bits = builder.and_(bits, broadcast(builder, INT32(0x7FFFFFFF & ~_RANK_MASK)))
+            rank = broadcast(builder, builder.load(builder.gep(ranks, [plus(builder, x, i)])))
+            builder.store(builder.or_(bits, rank), _key(builder, keys, at, i), align=4)
+
+    return instruction(types.void)(emit)
+
+
+_run_of_keys, _run_of_sparse_keys = _keys_with_step(1), _keys_with_step(2)
 
 
 def _key(builder: ir.IRBuilder, keys: ir.Value, start: ir.Value, index: int) -> ir.Value:
@@ -160,6 +170,7 @@ class Search(NamedTuple):
     patch: int
     depth: int
     plane_step: int
+    is_sparse: bool
     ranks: np.ndarray  # (plane, y, x), for the planes in the order in which they are searched
     offsets: np.ndarray  # The row, the column and the turn of each rank
     area: Matrix
@@ -186,7 +197,11 @@ def _search_plane(guide: np.ndarray, search: Search, turn: int, follows: bool) -
     for y in range(0, window, 2):
         for x in range(0, window, RUN):
             for row in range(2):
-                _run_of_keys(area, own, shape, y + row, x, ranks[y + row], fresh, row * RUN)
+                down, at = y + row, row * RUN
+                if search.is_sparse:
+                    _run_of_sparse_keys(area, own, shape, down, x, ranks[down], fresh, at)
+                else:
+                    _run_of_keys(area, own, shape, down, x, ranks[down], fresh, at)
             if follows:
                 _keep_least(fresh, nearest)
             _insert_block(fresh, best, best.shape[0] // _BLOCK)
@@ -245,7 +260,14 @@ class Matcher:
     """
 
     def __init__(
-        self, patch: int, group: int, window: int, depth: int = 1, reach: int = 0, step: int = 0
+        self,
+        patch: int,
+        group: int,
+        window: int,
+        depth: int = 1,
+        reach: int = 0,
+        step: int = 0,
+        sparse: bool = False,
     ) -> None:
         self._group, self._reach, turns = group, reach, 2 * reach + 1
         rows, columns = window_offsets(window)
@@ -258,7 +280,7 @@ class Matcher:
         area, own = (arena.matrix(1, depth * side**2 + RUN) for side in (window + patch, patch))
         lanes = (np.zeros((*shape, LANES), np.int32) for shape in ((), (turns, 2), (turns,)))
         tables = ranks, np.array(offsets, np.int32)
-        self._search = Search(patch, depth, step, *tables, area, own, *keys, *lanes)
+        self._search = Search(patch, depth, step, sparse, *tables, area, own, *keys, *lanes)
 
     def __call__(
         self, guide: np.ndarray, references: np.ndarray, before: int = 0, after: int = 0

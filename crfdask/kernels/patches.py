@@ -6,10 +6,10 @@ images and matrices need seven spare elements after the last one in use.
 
 import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 
 from crfdask.kernels.compiler import kernel
-from crfdask.kernels.fit import Settings
+from crfdask.kernels.fit import SHARE, Settings
 from crfdask.kernels.simd import (
     FLOAT,
     INT64,
@@ -25,6 +25,7 @@ from crfdask.kernels.simd import (
 )
 
 RUN = 8
+_ROWS = 4
 _RUN_VECTOR = ir.VectorType(FLOAT, RUN)
 
 
@@ -110,6 +111,68 @@ def _add_run(
     pointer = _run_at(builder, out, to)
     total = call_llvm(builder, "fmuladd", values, weights, builder.load(pointer, align=4))
     builder.store(total, pointer, align=4)
+
+
+@instruction(types.void)
+def _mean_of_runs(
+    builder: ir.IRBuilder,
+    image: ir.Value,
+    members: ir.Value,
+    count: ir.Value,
+    shares: ir.Value,
+    lane: ir.Value,
+    shifts: ir.Value,
+    out: ir.Value,
+    row: ir.Value,
+    columns: ir.Value,
+) -> None:
+    """Write the weighted means, over one lane's group, of the runs at some shifts."""
+
+    def runs(member: ir.Value) -> list[ir.Value]:
+        at = builder.gep(members, [builder.add(builder.mul(member, INT64(LANES)), lane)])
+        corner = builder.gep(image, [builder.sext(builder.load(at), INT64)])
+        places = cgutils.unpack_tuple(builder, shifts, _ROWS)
+        return [builder.load(_run_at(builder, corner, place), align=4) for place in places]
+
+    # Summing differences from the first patch keeps a flat group exactly flat.
+    firsts = runs(INT64(0))
+    sums = [cgutils.alloca_once_value(builder, _RUN_VECTOR(None)) for _ in firsts]
+    with cgutils.for_range(builder, count, start=INT64(1)) as loop:
+        share = builder.load(element(builder, shares, loop.index, INT64(SHARE), FLOAT))
+        for total, run, first in zip(sums, runs(loop.index), firsts, strict=True):
+            terms = builder.fsub(run, first), broadcast(builder, share, RUN), builder.load(total)
+            builder.store(call_llvm(builder, "fmuladd", *terms), total)
+    starts = cgutils.unpack_tuple(builder, columns, _ROWS)
+    for total, first, start in zip(sums, firsts, starts, strict=True):
+        mean = builder.fadd(builder.load(total), first)
+        for i in range(RUN):
+            cell = element(builder, out, row, plus(builder, start, i), FLOAT)
+            builder.store(builder.extract_element(mean, INT64(i)), builder.gep(cell, [lane]))
+
+
+@kernel
+def gather_mean(
+    image: np.ndarray,
+    members: np.ndarray,
+    settings: Settings,
+    shares: Matrix,
+    out: Matrix,
+    row: int,
+) -> None:
+    """Put the weighted mean of each lane's patches in a row of ``out``, without copying them."""
+    pitch, patch, last = image.shape[1], settings.patch, settings.patch - 1
+    for lane in range(LANES):
+        for z in range(settings.depth):
+            for y in range(0, patch, _ROWS):
+                a, b, c = min(y + 1, last), min(y + 2, last), min(y + 3, last)
+                # Right to left, so that what a run spills into the next row is overwritten.
+                for x in range(last // RUN * RUN, -1, -RUN):
+                    at, to = z * settings.plane_step + x, z * patch * patch + x
+                    shifts = at + y * pitch, at + a * pitch, at + b * pitch, at + c * pitch
+                    cells = to + y * patch, to + a * patch, to + b * patch, to + c * patch
+                    _mean_of_runs(
+                        image, members, settings.group, shares, lane, shifts, out, row, cells
+                    )
 
 
 @kernel

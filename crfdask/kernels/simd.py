@@ -57,8 +57,9 @@ class Arena:
 
     def array(self, rows: int, columns: int) -> np.ndarray:
         """Return a (rows, columns, LANES) array that starts on a cache line."""
-        # An odd row length spreads a column over all cache sets.
-        size = rows * (columns | 1) * LANES
+        # An odd number of whole cache lines in a row spreads a column over all cache sets.
+        lines = -(-columns * LANES // 16) | 1
+        size = rows * (lines * 16 if columns > 1 else LANES)
         raw = np.zeros(size + 16, np.float32)
         self._buffers.append(raw)
         start = -raw.ctypes.data % 64 // 4

@@ -16,6 +16,7 @@ from crfdask.kernels.linalg import (
     dot_rows,
     multiply,
     padded,
+    subtract_product,
 )
 from crfdask.kernels.simd import Matrix, Vector, fma, load, maximum, splat, store, transposed
 
@@ -76,11 +77,10 @@ def update_in_pixel_space(
 @kernel
 def update_in_group_space(
     settings: Settings, buffers: Buffers, residual: Matrix, ridge: Vector, rank: Vector
-) -> None:
+) -> Matrix:
     """Update with the factor of AAᵀ: each patch becomes a combination W of the group's patches."""
     pixels, rows, size = padded(settings.pixels), padded(settings.keep), padded(settings.group)
-    spread, removed = buffers.spread, buffers.removed
-    mix, twice = buffers.coefficients, buffers.spare_coefficients
+    spread, mix, twice = buffers.spread, buffers.coefficients, buffers.spare_coefficients
     if settings.target_is_estimate:
         # R = A, so W = I − ridge · (AAᵀ + ridge)⁻¹ needs no product with the patches.
         _scaled_inverse(buffers, size, ridge)
@@ -99,7 +99,11 @@ def update_in_group_space(
             step = _scale_step(settings, load(buffers.weights, i, ENERGY), rank) * ridge
             for j in range(size):
                 store(mix, i, j, fma(load(twice, i, j), step, load(mix, i, j)))
-    multiply(removed, mix, transposed(spread), rows, pixels, settings.group, FULL)
-    for i in range(settings.keep):
-        for j in range(pixels):
-            store(removed, i, j, load(residual, i, j) - load(removed, i, j))
+    if not settings.target_is_estimate:
+        subtract_product(residual, mix, transposed(spread), rows, pixels, settings.group)
+        return residual
+    for i in range(rows):
+        for j in range(size):
+            store(mix, i, j, splat(1.0 if i == j else 0.0) - load(mix, i, j))
+    multiply(buffers.removed, mix, transposed(spread), rows, pixels, settings.group, FULL)
+    return buffers.removed

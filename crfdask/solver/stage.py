@@ -10,7 +10,12 @@ from crfdask.stored import stored
 
 _KEPT = ("keep", "keep_in_chroma")
 _WHOLE_RANGES = {"group": (2, 256), "patch": (2, 24), "stride": (1, 24), "window": (8, 64)}
-_WHOLE_RANGES |= {"depth": (1, 8), "plane_stride": (1, 8), "nearby_planes": (0, 8)}
+_WHOLE_RANGES |= {
+    "depth": (1, 8),
+    "plane_stride": (1, 8),
+    "nearby_planes": (0, 8),
+    "match_step": (1, 2),
+}
 _MOST_CANDIDATES = 4096
 
 
@@ -71,6 +76,8 @@ class Stage:
     self_weight : float
         With ``gap_variance``: the weight of a patch in its own prior. Below 1, a patch is less
         able to confirm its own earlier guess.
+    match_step : int
+        2 matches on the means of 2×2 pixels, which is faster. The patch's side must be even.
     depth : int
         Across a stack: the planes of a patch.
     plane_stride : int
@@ -109,6 +116,7 @@ class Stage:
     depth: int = 1
     plane_stride: int = 1
     nearby_planes: int = 0
+    match_step: int = 1
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -127,6 +135,8 @@ class Stage:
             raise InputError("Stage.softness must lie between 0 and 1.")
         if (2 * self.nearby_planes + 1) * self.window**2 > _MOST_CANDIDATES:
             raise InputError("Stage.nearby_planes is too large for this window. Lower either.")
+        if self.patch % self.match_step:
+            raise InputError("Stage.match_step=2 needs an even Stage.patch.")
         if self.plane_stride > self.depth:
             raise InputError("Stage.plane_stride must not exceed Stage.depth.")
         if self.window % 8:
@@ -141,7 +151,7 @@ class Stage:
     @property
     def geometry(self) -> tuple[int, ...]:
         """The settings that decide the groups."""
-        across = self.depth, self.plane_stride, self.nearby_planes
+        across = self.depth, self.plane_stride, self.nearby_planes, self.match_step
         return self.patch, self.group, self.stride, self.window, *across
 
     @property

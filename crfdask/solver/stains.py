@@ -21,9 +21,14 @@ def look_like_stains(sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel)
     for tile in sample:
         rows, columns = (size // _CELL for size in tile.pixels.shape[1:])
         part = tile.crop(slice(rows * _CELL), slice(columns * _CELL))
-        values = np.where(part.unknown(kind.nodata), np.nan, part.pixels)
-        values[np.abs(values) > 1e30] = np.nan
-        cells = sum(values[:, y::_CELL, x::_CELL].astype(float) for y, x in np.ndindex(4, 4))
+        values, unknown = part.pixels, part.unknown(kind.nodata)
+        values = np.where(unknown, np.nan, values) if unknown.any() else values
+        with np.errstate(over="ignore", invalid="ignore"):
+            strips = values.reshape(kind.bands, rows, _CELL, columns * _CELL).sum(
+                axis=2, dtype=float
+            )
+            cells = sum(strips[..., x::_CELL] for x in range(1, _CELL)) + strips[..., ::_CELL]
+        cells[np.abs(cells) > 1e30] = np.nan
         means.append(np.reshape(cells, (kind.bands, -1)))
         details += [np.diff(cells, axis=axis).reshape(kind.bands, -1) for axis in (1, 2)]
     mean, detail = (np.hstack(parts) for parts in (means, details))

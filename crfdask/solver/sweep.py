@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from crfdask.kernels.filters import sum_squares
 from crfdask.kernels.fit import Settings
 from crfdask.kernels.groups import Workspace, restore_groups
 from crfdask.kernels.images import average_patches
@@ -100,6 +101,10 @@ class StageWork:
         self._side = np.kaiser(stage.patch, stage.taper).astype(np.float32)
         self._taper = np.pad(np.outer(self._side, self._side), ((0, 0), (0, -stage.patch % RUN)))
         self._per_thread = threading.local()
+        self._guide = estimate[0]
+        if stage.rematch and stage.match_step > 1:
+            self._guide = np.empty_like(self._guide)
+            sum_squares(self._guide, estimate[0])
 
     def _tool(self, make: Callable[..., _Tool], *arguments: object) -> _Tool:
         """Return this thread's own ``make(*arguments)``, with its buffers."""
@@ -112,8 +117,8 @@ class StageWork:
         """Find the group of each reference patch."""
         stage, step = self._stage, self.settings.plane_step
         sizes = stage.patch, stage.group, stage.window, stage.depth, stage.nearby_planes, step
-        matcher = self._tool(Matcher, *map(int, sizes))
-        return Groups(matcher(self._estimate[0], *references), len(references.corners))
+        matcher = self._tool(Matcher, *map(int, sizes), stage.match_step > 1)
+        return Groups(matcher(self._guide, *references), len(references.corners))
 
     def fit_and_update(self, groups: Groups) -> None:
         """Fit a prior to each group in each plane, and add its updated patches to the sums."""

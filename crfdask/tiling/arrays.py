@@ -167,7 +167,7 @@ def _pixels_of(
 
 def _largest_tile(recipe: Recipe, shape: Sequence[int]) -> int:
     area = _TILE_BYTES // (recipe.bytes_per_pixel * recipe.planes_held(shape))
-    return max(math.isqrt(area) - 2 * recipe.halo, 256)
+    return max(math.isqrt(area) - 2 * recipe.halo, 2 * recipe.halo, 256)
 
 
 def _cut_evenly(size: int, side: int) -> tuple[int, ...]:

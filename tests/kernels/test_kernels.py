@@ -11,9 +11,10 @@ from scipy.optimize import minimize_scalar
 
 from crfdask import Stage
 from crfdask.kernels.matching import Matcher
-from crfdask.solver.canvas import Canvas, Region
+from crfdask.solver.canvas import Canvas, References, Region
 from crfdask.solver.loop import solve
 from crfdask.solver.observation import Target
+from crfdask.solver.sweep import StageWork
 from tests.solver import reference
 from tests.solver.pictures import grey, noisy, scattered
 
@@ -116,3 +117,19 @@ def test_the_scale_maximises_its_posterior(energy, rank, shape):
 
     best = minimize_scalar(cost, bounds=(1e-3, 100), method="bounded").x
     assert reference.map_scale(energy, rank, shape) == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("patch", [2, 4, 6, 8, 10])
+def test_a_coarse_match_compares_sums_of_four_pixels(patch):
+    stage = Stage(group=9, variance=1, patch=patch, window=16, match_step=2)
+    image = np.random.default_rng(patch).integers(0, 3, (1, 30, 33)).astype(float)
+    canvas = Canvas(image.shape, Region.whole(image.shape), [stage])
+    estimate, sums = canvas.pad(image), np.zeros((2, *canvas.shape), np.float32)
+    work = StageWork(stage, "gaussian", estimate, Target(estimate, 1), canvas, sums)
+    corner = np.array([(9 + canvas.border) * canvas.pitch + 22 + canvas.border], np.int32)
+    members = work.match(References(corner, 0, 0)).members[0, :, 0]
+    rows, columns = np.subtract(np.divmod(members, canvas.pitch), canvas.border)
+    patches = sliding_window_view(image[0], (patch, patch))
+    coarse = patches.reshape(*patches.shape[:2], -1, 2, patch // 2, 2).sum(axis=(3, 5))
+    distances = ((coarse - coarse[9, 22]) ** 2).sum(axis=(2, 3))
+    assert list(distances[rows, columns]) == sorted(distances[1:17, 14:30].ravel())[:9]

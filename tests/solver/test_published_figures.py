@@ -6,6 +6,7 @@ from PIL import Image
 from scipy import ndimage
 
 import crfdask
+from crfdask.solver import tables
 from tests.shared_data import DATA, needs_data
 from tests.solver.pictures import noisy, psnr, scattered
 
@@ -37,7 +38,9 @@ def test_denoising(preset, targets):
         gaussian, gsm = (
             denoising_score(sigma, preset=preset, prior=p) for p in ("gaussian", "gsm")
         )
-        assert gsm >= gaussian >= target, sigma
+        assert min(gsm, gaussian) >= target, sigma
+        stages = tables.load(f"denoise-{preset}-gsm")
+        assert gsm > denoising_score(sigma, preset=stages, prior="gaussian"), sigma
 
 
 @pytest.mark.parametrize(("prior", "published"), [("gaussian", 30.05), ("gsm", 30.10)])
@@ -53,7 +56,7 @@ def test_colour(name, target):
     assert psnr(crfdask.denoise(noisy(clean, 25), 25, channel_axis=-1), clean) >= target
 
 
-@pytest.mark.parametrize(("preset", "target"), [("fast", 32.29), ("balanced", 33.60)])
+@pytest.mark.parametrize(("preset", "target"), [("fast", 32.29), ("balanced", 34.37)])
 def test_inpainting_with_30_percent_kept(preset, target):
     filled = [
         (crfdask.inpaint(p, scattered(p.shape, 0.3), preset=preset), p) for p in classic(FOUR)
@@ -69,7 +72,9 @@ def test_landsat_stripes(name, target):
     assert psnr(crfdask.inpaint(clean * ~missing, missing), clean) >= target
 
 
-@pytest.mark.parametrize(("name", "targets"), [("cameraman", (9.8, 4.1)), ("house", (12.4, 6.0))])
+@pytest.mark.parametrize(
+    ("name", "targets"), [("cameraman", (10.2, 4.25)), ("house", (13.3, 6.05))]
+)
 def test_deblurring(name, targets):
     (clean,) = classic([name])
     bell = np.exp(-0.5 * (np.arange(-12, 13) / 1.6) ** 2)

@@ -87,15 +87,16 @@ def test_inpainting_has_no_seams(missing):
 
 
 @pytest.mark.parametrize(
-    ("psf", "sigma"), [(np.ones((9, 9)), 0.5), ("motion:15,30", 2.5), ("motion:27,70", 1)]
+    ("psf", "sigma"), [(np.ones((9, 9)), 0.5), ("motion:15,30", 2.5), ("motion:27,10", 1)]
 )
 def test_deblurring_has_no_seams(psf, sigma):
     weights = np.array(checked_psf(psf))
-    clean = np.vstack([CLEAN[:, :200], CLEAN[::-1, -200:]])
+    clean = np.hstack([CLEAN[top : top + 48] for top in range(0, 350, 50)])
     image = noisy(ndimage.convolve(clean, weights / weights.sum()), sigma)
-    lazy = crfdask.deblur(da.from_array(image, 330), psf, sigma)
-    assert lazy.npartitions > 1
-    assert rms(lazy, crfdask.deblur(image, psf, sigma)) < 0.1
+    lazy = crfdask.deblur(da.from_array(image, 1236), psf, sigma)
+    assert lazy.npartitions == 2
+    at_seam = np.s_[:, 1236 - 128 : 1236 + 128]
+    assert rms(lazy[at_seam], crfdask.deblur(image, psf, sigma)[at_seam]) < 0.05
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "float64"])

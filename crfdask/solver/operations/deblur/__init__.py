@@ -11,6 +11,7 @@ from crfdask.options import NUMBERS, PATH, ValueType, list_of
 from crfdask.solver import tables
 from crfdask.solver.bands import known_values
 from crfdask.solver.noise import relative_variance
+from crfdask.solver.operations.deblur.blur import ringing_distance
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer
 from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.presets import Schedule
@@ -21,6 +22,8 @@ from crfdask.stored import as_tuples, stored
 
 # In grey levels. No PSF is known exactly, and with no noise at all the inverse has no bound.
 _LEAST_SIGMA = 0.1
+# In grey levels: the noise that may come from beyond the halo. A seam is under a quarter of it.
+_SEAM = 0.2
 _ROUNDING_SIGMA = 12**-0.5
 _ROWS = ValueType(
     "rows of numbers",
@@ -51,6 +54,8 @@ class Deblur(Request):
             )
 
     def check(self, kind: ImageKind, shape: Sequence[int]) -> None:
+        if np.ndim(self.psf) == 3 and not kind.lead:
+            raise InputError("psf is 3-D, and the image has no Z axis. Give a 2-D psf.")
         super().check(kind, shape)
         rows, columns = np.shape(self.psf)[-2:]
         if rows > shape[-2] or columns > shape[-1]:
@@ -70,7 +75,10 @@ class Deblur(Request):
         if np.ndim(psf) == 3:
             name = f"{'balanced' if preset == 'paper' else preset}-stack"
         stages = tables.load(f"deblur-{name}") if isinstance(preset, str) else preset
-        return Deblurrer(Schedule(tuple(stages), self.prior or "gaussian"), units, psf, sigma)
+        ridge = min(s.pull * sigma**2 / (s.variance + s.noise_factor * sigma**2) for s in stages)
+        ringing = ringing_distance(np.array(psf), ridge, _SEAM / sigma) if np.ndim(psf) == 2 else 0
+        schedule = Schedule(tuple(stages), self.prior or "gaussian")
+        return Deblurrer(schedule, units, psf, sigma, ringing)
 
     def own_settings(self) -> list[tuple[str, str]]:
         return [("Blur", f"A kernel of {'×'.join(map(str, np.shape(self.psf)))} pixels")]

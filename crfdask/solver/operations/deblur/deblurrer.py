@@ -1,6 +1,7 @@
 """Deblurring: the image is observed through a known blur, with noise."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,7 +14,7 @@ from crfdask.solver.filling import smooth_fill
 from crfdask.solver.loop import solve
 from crfdask.solver.noise import NoiseModel, relative_power
 from crfdask.solver.observation import Target
-from crfdask.solver.operations.deblur.blur import Blur
+from crfdask.solver.operations.deblur.blur import Blur, Deconvolver
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
 from crfdask.solver.stack import Box, Solving, stacked
 from crfdask.solver.stage import Stage
@@ -21,7 +22,7 @@ from crfdask.solver.tile import ImageKind, Tile, add_change
 from crfdask.solver.units import Units
 from crfdask.stored import stored
 
-_STACK_HALO = 48
+_STACK_HALO, _RIM_REACH = 48, 32
 _SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
 
 
@@ -35,6 +36,8 @@ class Deblurrer(Solving):
     units: Units
     psf: tuple
     sigma: float
+    ringing: int = 0
+    """How far the inverse of the blur rings strongly enough to leave a seam."""
 
     @property
     def noise(self) -> NoiseModel:
@@ -65,7 +68,7 @@ class Deblurrer(Solving):
     def default_halo(self) -> int:
         """Enough to hide the seams."""
         usual = _STACK_HALO if self.plane_halo else LONGEST_DEFAULT_HALO
-        return usual + 2 * self.radius + round(64 * (self.length_factor - 1))
+        return max(usual + 2 * self.radius + round(64 * (self.length_factor - 1)), self.ringing)
 
     @functools.cached_property
     def length_factor(self) -> float:
@@ -74,6 +77,10 @@ class Deblurrer(Solving):
         places = np.indices(psf.shape).reshape(psf.ndim, -1)
         variance = np.linalg.eigvalsh(np.cov(places, aweights=psf.ravel(), ddof=0))[-1]
         return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, 4))
+
+    def noise_power(self, band: int, shape: Sequence[int]) -> np.ndarray:
+        """Return a band's relative noise power, on the grid of a real Fourier transform."""
+        return relative_power(self.noise.band(band), shape)[0]
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
         return 40 * kind.bands + 48
@@ -127,8 +134,7 @@ class _Blurred:
         self._job, self._inside = job, tuple(map(slice, bands.shape[1:]))
         sizes = np.add(bands.shape[1:], 2 * np.array(job.rims)).tolist()
         shape = [fft.next_fast_len(size, real=True) for size in sizes]
-        self._blur = Blur(np.array(job.psf), shape)
-        self._noise_power = relative_power(job.noise, shape)
+        blur = Blur(np.array(job.psf), shape)
         lit = ndimage.maximum_filter(~np.isnan(bands).all(axis=0), [2 * n + 1 for n in job.rims])
         self.wanted = None if lit.all() else lit
         levels = (job.radius + job.schedule.largest_patch).bit_length()
@@ -137,10 +143,12 @@ class _Blurred:
         self._sharp = np.stack(
             [np.pad(_first_guess(b, region.origin, levels), beyond, "edge") for b in bands]
         )
-        self._data = np.pad(bands, [(0, 0), *beyond], constant_values=np.nan)
-        self._unknown = [np.flatnonzero(np.isnan(band)) for band in self._data]
-        for data, sharp, unknown in zip(self._data, self._sharp, self._unknown, strict=True):
-            data.ravel()[unknown] = self._blur.apply(sharp).ravel()[unknown]
+        data = np.pad(bands, [(0, 0), *beyond], constant_values=np.nan)
+        reach = job.ringing + _RIM_REACH if job.ringing else max(shape)
+        self._deconvolvers = [
+            Deconvolver(blur, data[band], sharp, functools.partial(job.noise_power, band), reach)
+            for band, sharp in enumerate(self._sharp)
+        ]
         self._previous = self.canvas.pad(job.units.basis.rotate(self._sharp[:, *self._inside]))
 
     def start(self) -> np.ndarray:
@@ -154,11 +162,8 @@ class _Blurred:
         # The guess at the unknown data carries over, but the first stages must converge: their
         # errors would stay, and make an image's edge depend on the size of its tile.
         steps = round(max(20 * 0.7**index, 2) * self._job.length_factor)
-        for band, sharp in enumerate(self._sharp):
-            ridge = stage.pull * noise / variance * self._noise_power[band]
-            sharp[...] = self._blur.correct(
-                sharp, self._data[band], self._unknown[band], ridge, steps
-            )
+        for deconvolver, sharp in zip(self._deconvolvers, self._sharp, strict=True):
+            sharp[...] = deconvolver.correct(sharp, stage.pull * noise / variance, steps)
         sharp = basis.rotate(self._sharp[:, *self._inside])
         if stage.blend == 0:
             self.canvas.inside(estimate)[...] = sharp
