@@ -40,4 +40,6 @@ def measure(folder: Path) -> str:
     rows = [
         [label, *(difference(job, preset) for preset in presets)] for label, job in jobs.items()
     ]
-    return table([f"Tiles of {_TILE} px, or of their halo", *(f"`{preset}`" for preset in presets)], rows)
+    return table(
+        [f"Tiles of {_TILE} px, or of their halo", *(f"`{preset}`" for preset in presets)], rows
+    )

@@ -11,10 +11,14 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from crfdask.errors import InputError
+import dask
+
+from crfdask.errors import InputError, RunError
 from crfdask.jobs.cluster.local import LOOPBACK, WORKER_ENVIRONMENT, has_dashboard
+from crfdask.jobs.cluster.queue_jobs import end_of_log, has_ended
 from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.stored import Json
 
@@ -26,6 +30,7 @@ _PLAIN_WORD = re.compile(r"[\w@%+=:,./-]+")
 # A nanny restarts a crashed worker within this time, and then its job has not ended.
 _GRACE_SECONDS = 10
 _PAUSE_SECONDS = 30
+_FIRST_QUESTION_SECONDS, _MOST_QUESTION_SECONDS = 5, 120
 
 
 def walltime_seconds(text: str) -> int:
@@ -107,6 +112,34 @@ def cluster_class(spec: ClusterSpec) -> Any:
     return getattr(dask_jobqueue, f"{str(spec.type).upper()}Cluster")
 
 
+def tls_options() -> Json:
+    """Return the options that make a queue cluster use TLS, if Dask's configuration asks for it."""
+    from distributed.security import Security
+
+    security = Security()
+    roles = ("scheduler", "worker", "client")
+    files = {role: security.get_tls_config_for_role(role) for role in roles}
+    paths = [
+        found[key] for found in files.values() for key in ("ca_file", "cert", "key") if found[key]
+    ]
+    is_scheme = str(dask.config.get("distributed.comm.default-scheme", "")).startswith("tls")
+    if not (paths or is_scheme or security.require_encryption):
+        return {}
+    if lacking := [
+        role for role, found in files.items() if not (found["ca_file"] and found["cert"])
+    ]:
+        raise InputError(
+            f"Dask's configuration asks for TLS, but has no certificate for the {lacking[0]}. Set "
+            f"distributed.comm.tls.ca-file and distributed.comm.tls.{lacking[0]}.cert."
+        )
+    if not all(_PLAIN_WORD.fullmatch(path) and Path(path).is_file() for path in paths):
+        raise InputError(
+            "Each file of distributed.comm.tls must exist, and since it is named in a job script, "
+            "its path may hold only letters, digits and @%+=:,./_-"
+        )
+    return {"security": Security(require_encryption=True), "protocol": "tls://"}
+
+
 class QueueCluster:
     """A scheduler in this process, and batch jobs that are replaced when they end."""
 
@@ -118,6 +151,7 @@ class QueueCluster:
                 f"{command} was not found, so this machine cannot submit {spec.type} jobs. "
                 "Run on a login node, or pass --workers N to run here."
             )
+        options |= {} if options.get("security") else tls_options()
         self.has_dashboard = has_dashboard()
         scheduler = {"dashboard_address": f"{LOOPBACK}:0", "dashboard": self.has_dashboard}
         scheduler |= {"host": spec.host} if spec.host else {}
@@ -129,7 +163,8 @@ class QueueCluster:
         stack.callback(self.cluster.close)
         self._jobs, self._type = spec.jobs, spec.type
         self._last_seen: dict[str, float] = {}
-        self._refused_at = -math.inf
+        self._refused_at, self._logs = -math.inf, options.get("log_directory")
+        self._asked_at, self._patience = time.monotonic(), _FIRST_QUESTION_SECONDS
         self._submit()
 
     def _submit(self) -> None:
@@ -153,12 +188,26 @@ class QueueCluster:
                 if not job.job_id:
                     job.status = Status.failed  # Or Dask could not close the cluster.
 
+    def _check_some_job_lives(self) -> None:
+        """A job that dies before its worker connects is known only to the queue."""
+        ids = [job.job_id for job in list(self.cluster.workers.values())]
+        if ids and all(job and has_ended(str(self._type), job) for job in ids):
+            raise RunError(
+                f"Every {self._type} job ended before its worker connected. Check the prologue, "
+                "and that the nodes can reach this machine. "
+                f"Job {ids[0]}: {end_of_log(ids[0], self._logs)}\n"
+            )
+        self._asked_at = time.monotonic()
+        self._patience = min(2 * self._patience, _MOST_QUESTION_SECONDS)
+
     def tend(self) -> None:
         """Replace each job whose workers have all retired or been pre-empted."""
         now, jobs = time.monotonic(), self.cluster.worker_spec
         present = {str(worker.name) for worker in list(self.cluster.scheduler.workers.values())}
         present |= {name.rpartition("-")[0] for name in present}
         self._last_seen |= dict.fromkeys(present & set(jobs), now)
+        if not self._last_seen and now - self._asked_at > self._patience:
+            self._check_some_job_lives()
         ended = [name for name, seen in self._last_seen.items() if now - seen > _GRACE_SECONDS]
         if now - self._refused_at > _PAUSE_SECONDS:
             ended += [name for name, job in list(self.cluster.workers.items()) if not job.job_id]

@@ -1,16 +1,20 @@
 """Job scripts for each queue, and a run on a stand-in for `sbatch`."""
 
+import itertools
 import os
 import re
 import shutil
 import signal
 import sys
 
+import dask
 import psutil
 import pytest
+from distributed.security import Security
 
 from crfdask.errors import InputError
-from crfdask.jobs.cluster.queues import cluster_class, job_options
+from crfdask.jobs.cluster.queue_jobs import has_ended
+from crfdask.jobs.cluster.queues import cluster_class, job_options, tls_options
 from crfdask.jobs.cluster.spec import ClusterSpec
 from tests.jobs.support import files_of, invoke, is_gone, marks, wait_until
 
@@ -123,3 +127,57 @@ def test_ctrl_c_cancels_the_waiting_jobs_of_a_batch(source, processes):
     run.finish(130)
     assert set((folder / "cancelled").read_text().split()) == {"7"}
     assert not list(folder.glob("*.zarr"))
+
+
+def test_jobs_that_die_before_they_connect_end_the_run(source, out, tmp_path, monkeypatch):
+    sbatch = (
+        "#!/bin/sh\necho 'module: command not found' > slurm-7.out\necho Submitted batch job 7\n"
+    )
+    squeue = "#!/bin/sh\necho 'slurm_load_jobs error: Invalid job id specified' >&2\nexit 1\n"
+    monkeypatch.setenv(
+        "PATH", install(tmp_path, sbatch=sbatch, squeue=squeue, scancel="#!/bin/sh\n")
+    )
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "p.toml").write_text(PIPELINE.format(source=source, out=out))
+    result = invoke("run", "p.toml")
+    assert result.exit_code == 1
+    assert "before its worker connected" in result.stderr
+    assert "module: command not found" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("answer", "ended"),
+    [
+        ("echo PENDING", False),
+        ("echo 'Unable to contact' >&2; exit 1", False),
+        ("exit 1", False),
+        ("", True),
+    ],
+)
+def test_a_waiting_job_or_a_silent_queue_is_no_ending(tmp_path, monkeypatch, answer, ended):
+    monkeypatch.setenv("PATH", install(tmp_path, squeue=f"#!/bin/sh\n{answer}\n"))
+    assert has_ended("slurm", "7") == ended
+
+
+def test_tls_in_dasks_configuration_is_used(source, out, processes, undisturbed):
+    folder, security = processes.folder, Security.temporary()
+    (folder / "cert.pem").write_text(security.tls_ca_file)
+    (folder / "key.pem").write_text(security.tls_worker_key)
+    settings = {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": f"{folder}/cert.pem"}
+    for role, kind in itertools.product(("SCHEDULER", "WORKER", "CLIENT"), ("cert", "key")):
+        settings[f"DASK_DISTRIBUTED__COMM__TLS__{role}__{kind.upper()}"] = f"{folder}/{kind}.pem"
+    sbatch = SBATCH.format(python=sys.executable, folder=folder)
+    settings["PATH"] = install(folder, sbatch=sbatch, scancel='#!/bin/sh\nkill -9 "$1"\n')
+    (folder / "p.toml").write_text(PIPELINE.format(source=source, out=out))
+    processes.let_through()
+    processes.crfdask("run", "p.toml", environment=settings).finish()
+    assert files_of(out) == undisturbed
+    assert re.search(r"Registered to: +tls://127", (folder / "jobs.log").read_text())
+
+
+def test_tls_that_is_half_set_is_refused():
+    with (
+        dask.config.set({"distributed.comm.require-encryption": True}),
+        pytest.raises(InputError, match="no certificate for the scheduler"),
+    ):
+        tls_options()
