@@ -86,3 +86,10 @@ def test_deblurring(name, targets):
         image = noisy(blurred, sigma)
         restored = crfdask.deblur(np.pad(image, 64, "wrap"), psf, sigma)[64:-64, 64:-64]
         assert psnr(restored, clean) - psnr(image, clean) >= target
+
+
+def test_camera_shake():
+    (clean,), psf = classic(["cameraman"]), np.load(DATA / "kernels/levin09_1.npy")
+    image = noisy(ndimage.convolve(clean, psf / psf.sum(), mode="wrap"), 2.55)
+    restored = crfdask.deblur(np.pad(image, 32, "wrap"), psf, 2.55)[32:-32, 32:-32]
+    assert psnr(restored, clean) - psnr(image, clean) >= 10.0
