@@ -152,6 +152,7 @@ def test_the_marks_on_what_was_found_can_be_hidden(folder, visit):
     page = visit("spotted.html")
     marks = page.get_by_alt_text("What was found").first
     assert marks.is_visible()
+    assert marks.evaluate("mark => getComputedStyle(mark).backgroundImage") == "none"
     assert page.get_by_role("img", name="Stripe profile, by column").is_visible()
     page.get_by_text("hidden", exact=True).click()
     assert not marks.is_visible()
