@@ -18,7 +18,7 @@ def measure(folder: Path) -> str:
     """Return a table of RMS differences in grey levels."""
     clean = np.hstack([classic(folder, "barbara"), classic(folder, "boat")])[128:384]
     # No tile is thinner than its halo, so a long blur needs a long picture to be tiled at all.
-    long = np.hstack([clean[:96], clean[160:]])
+    long = np.hstack(np.split(clean, 4))
     box, stripes = np.ones((9, 9)), np.add.outer(np.arange(256), np.arange(1024) // 5) % 32 < 10
     trail = np.array(checked_psf("motion:27,10"))
     jobs = {
@@ -26,7 +26,7 @@ def measure(folder: Path) -> str:
         "inpaint, 30 % kept": partial(crfdask.inpaint, clean, random_missing(clean.shape, 0.3)),
         "inpaint, stripes": partial(crfdask.inpaint, clean, stripes),
         "deblur, uniform 9×9": partial(
-            crfdask.deblur, add_noise(periodic_blur(clean, box), 0.5), box, 0.5
+            crfdask.deblur, add_noise(periodic_blur(long, box), 0.5), box, 0.5
         ),
         "deblur, 27 px of motion": partial(
             crfdask.deblur, add_noise(periodic_blur(long, trail), 1), trail, 1
