@@ -72,7 +72,8 @@ def harm(folder: Path) -> str:
             scores = {name: raw_psnr(_restored(x, fix), x) for name, x in pictures.items()}
             worst, values = min(scores, key=scores.get), np.array(list(scores.values()))
             counts = len(values), np.isinf(values).sum(), np.sum(values >= 45)
-            rows.append([group, f"`{fix}`", *counts, f"{scores[worst]:.1f} ({worst})"])
+            least = "none changed" if np.isinf(values).all() else f"{scores[worst]:.1f} ({worst})"
+            rows.append([group, f"`{fix}`", *counts, least])
     return table(["Sound pictures", "`fix`", "In all", "Untouched", "45 dB or more", "Worst"], rows)
 
 
