@@ -92,6 +92,3 @@ class Dust(Finder):
         axis = max((0, 1), key=lambda axis: sum(lines[shade, axis] for shade in shades))
         scratched = tuple((shade, axis) for shade in shades)
         return replace(finder, busy=busy, shades=tuple(shades), scratched=scratched)
-
-    def own_settings(self) -> list[tuple[str, str]]:
-        return [("Sensitivity", f"{self.sensitivity:g}")]

@@ -14,7 +14,8 @@ REACH = int(np.abs(_SOURCES).max()) + 2 * _SIDE
 def missing_grain(bands: np.ndarray, filled: np.ndarray) -> np.ndarray:
     """Return, as (band, filled pixel), the grain that a calm place nearby has more of."""
     detail = np.array([band - box_mean(band, 1) for band in bands])
-    power = box_mean(np.mean(detail**2, axis=0), _SIDE)
+    energy = np.mean(detail**2, axis=0)
+    power = box_mean(energy, _SIDE)
     taken = box_mean(ndimage.binary_dilation(filled).astype(np.float32), 1) > 0
     others = np.pad(np.where(taken | np.isnan(power), np.inf, power), REACH, constant_values=np.inf)
     rows, columns = np.nonzero(filled)
@@ -24,7 +25,7 @@ def missing_grain(bands: np.ndarray, filled: np.ndarray) -> np.ndarray:
     choice = np.take_along_axis(np.argsort(powers, axis=0, kind="stable"), rank[None], 0)[0]
     wanted = powers[choice, np.arange(len(rows))]
     down, across = (_SOURCES[choice] * np.isfinite(wanted)[:, None]).T
-    own = box_mean(np.mean(detail**2, axis=0) * filled, 2)[filled] / box_mean(filled, 2)[filled]
+    own = box_mean(energy * filled, 2)[filled] / box_mean(filled, 2)[filled]
     with np.errstate(invalid="ignore", divide="ignore"):
         share = np.sqrt(np.clip(1 - own / wanted, 0, 1)) * np.isfinite(wanted)
     return np.nan_to_num(detail[:, rows + down, columns + across] * share)

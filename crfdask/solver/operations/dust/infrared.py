@@ -12,7 +12,6 @@ from crfdask.stored import as_tuples, stored
 
 _MOST_SHIFT = 6
 _WIDEST = 61
-REACH = _WIDEST + _MOST_SHIFT + 8
 _LEAST_DIMMING, _EDGE = 0.07, 0.2
 _MOST_BANDS = 4
 _FITTED = 5  # The radius of the detail on which the ghost is fitted.

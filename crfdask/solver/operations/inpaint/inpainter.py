@@ -116,12 +116,11 @@ class Inpainter(Solving):
         guess = np.empty_like(bands)
         for band, plane in np.ndindex(*bands.shape[:2]):
             own = bands[band, plane]
-            guess[band, plane] = smooth_fill(own, region.origin, self._levels)
             if self.borrows and np.isnan(own).any():
                 lent = borrowing.borrowed(bands[band], plane)
                 lent += np.nan_to_num(smooth_fill(own - lent, region.origin, 3))
-                lent = smooth_fill(np.where(np.isnan(own), lent, own), region.origin, self._levels)
-                guess[band, plane] = lent
+                own = np.where(np.isnan(own), lent, own)
+            guess[band, plane] = smooth_fill(own, region.origin, self._levels)
         if len(guess) > 1:
             # A band that is absent where others are known must not hide them from the rotation.
             guess[np.isnan(guess) & ~np.isnan(guess).all(axis=0)] = 0

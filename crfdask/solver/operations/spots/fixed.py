@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crfdask.grid import Rectangle
+from crfdask.grid import TileGrid
 from crfdask.solver.operations.spots.detect import (
     RADIUS,
     are_faults,
@@ -83,9 +83,8 @@ def bad_pixels(whole: WholeImage, kind: ImageKind) -> list[tuple[int, int, int]]
     if count < _LEAST_PLANES or min(height, width) <= 2 * RADIUS:
         return []
     side, found = max(math.isqrt(MOST_WINDOW_VALUES // (bands * count)), 32), []
-    for top, left in np.ndindex(-(-height // side), -(-width // side)):
-        rows = slice(top * side, min((top + 1) * side, height))
-        place = Rectangle((), rows, slice(left * side, min((left + 1) * side, width)))
+    grid = TileGrid((bands, height, width), side)
+    for place in map(grid.__getitem__, range(len(grid))):
         wider = place.padded(2 * RADIUS, whole.shape)
         tiles = whole.read([wider._replace(plane=plane) for plane in whole.spread_planes(count)])
         stack = np.stack([tile.floats(kind.nodata) for tile in tiles], axis=-2)
@@ -98,7 +97,8 @@ def bad_pixels(whole: WholeImage, kind: ImageKind) -> list[tuple[int, int, int]]
                 continue
             for row, column, _ in zip(*find_spots(plane, sigma, _LEAST_SCORE), strict=True):
                 y, x = int(row + wider.rows.start), int(column + wider.columns.start)
-                if (y // side, x // side) == (top, left) and _stays(stack[band], row, column):
+                is_own = (y - y % side, x - x % side) == (place.rows.start, place.columns.start)
+                if is_own and _stays(stack[band], row, column):
                     found.append((band, y, x))
         if len(found) > _MOST_PIXELS:
             return []

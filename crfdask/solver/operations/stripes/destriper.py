@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crfdask.solver.canvas import Region
-from crfdask.solver.operations.stripes.evidence import segments
+from crfdask.solver.operations.stripes.evidence import is_clipped, segments
 from crfdask.solver.operations.stripes.fit import KNOT_COLUMNS, KNOT_ROWS, Profile, drifting_offsets
 from crfdask.solver.repair import LineProfile, Repair
 from crfdask.solver.tile import ImageKind, Tile, add_change, row_blocks
@@ -83,8 +83,7 @@ class Destriper(Repair):
         restored = core.pixels.copy()
         for band in sorted({pattern.band for pattern in self.patterns}):
             before = tile.band(band).floats(nodata)[0]
-            is_clipped = _is_clipped(tile.pixels[band])
-            values = np.where(is_clipped, np.nan, before.astype(float))
+            values = np.where(is_clipped(tile.pixels[band]), np.nan, before.astype(float))
             for pattern in self.patterns:
                 if pattern.band == band:
                     turn = -1 if pattern.by_row else 1
@@ -95,14 +94,6 @@ class Destriper(Repair):
                 result = add_change(restored[band, rows], np.nan_to_num(change), nodata)
                 np.copyto(restored[band, rows], result, where=~np.isnan(change))
         return Tile(restored, core.flags, solved=True)
-
-
-def _is_clipped(pixels: np.ndarray) -> np.ndarray:
-    """Mark pixels at the ends of an integer type, which show no stripes and must not gain any."""
-    marked = np.zeros(pixels.shape, bool)
-    if pixels.dtype.kind != "f":
-        marked |= (pixels == np.iinfo(pixels.dtype).min) | (pixels == np.iinfo(pixels.dtype).max)
-    return marked
 
 
 def _remove(pattern: Pattern, values: np.ndarray, origin: tuple[int, ...]) -> None:

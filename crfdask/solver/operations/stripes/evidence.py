@@ -19,12 +19,18 @@ _LEAST_COLUMNS = 24
 _LONGEST_PERIOD = 64
 
 
+def is_clipped(pixels: np.ndarray) -> np.ndarray:
+    """Mark pixels at the ends of an integer type, which show no stripes and must not gain any."""
+    if pixels.dtype.kind == "f":
+        return np.zeros(pixels.shape, bool)
+    limits = np.iinfo(pixels.dtype)
+    return (pixels == limits.min) | (pixels == limits.max)
+
+
 def segments(tile: Tile, nodata: float | None) -> np.ndarray:
     """Return the means of runs of rows as (band, run, column): NaN if blank, unknown or clipped."""
     values = tile.floats(nodata)
-    if tile.pixels.dtype.kind != "f":
-        limits = np.iinfo(tile.pixels.dtype)
-        values[(tile.pixels == limits.min) | (tile.pixels == limits.max)] = np.nan
+    values[is_clipped(tile.pixels)] = np.nan
     bands, rows, columns = values.shape
     runs = values[:, : rows // SEGMENT * SEGMENT].reshape(bands, -1, SEGMENT, columns)
     total = runs[:, :, 0].astype(float)
