@@ -1,5 +1,7 @@
 """``export``."""
 
+from typing import Any
+
 import click
 
 from crfdask.cli import options
@@ -8,17 +10,20 @@ from crfdask.cli import options
 @click.command("export")
 @click.argument("store", metavar="STORE")
 @click.argument("output", metavar="OUT")
+@options.encoding
 @options.overwrite
 @options.as_json
-def command(store: str, output: str, overwrite: bool | None, as_json: bool) -> None:
+def command(store: str, output: str, overwrite: bool | None, as_json: bool, **given: Any) -> None:
     """Convert a finished Zarr store to .tif, .ome.tif or .png.
 
     A georeferenced .tif is a Cloud Optimized GeoTIFF.
     """
     from crfdask.cli import terminal
+    from crfdask.formats.encoding import Encoding
     from crfdask.jobs.convert import export_store
 
-    summary = export_store(store, output, overwrite=bool(overwrite))
+    encoding = Encoding(given["compression"], given["quality"], bool(given["keep_label"]))
+    summary = export_store(store, output, overwrite=bool(overwrite), encoding=encoding)
     with terminal.Terminal() as news:
         for warning in summary["warnings"]:
             news.warn(warning)

@@ -45,6 +45,25 @@ as_json = click.option(
 overwrite = click.option(
     "--overwrite", is_flag=True, default=None, help="Replace an output that exists."
 )
+encoding = together(
+    click.option(
+        "--compression",
+        type=click.Choice(["deflate", "zstd", "jpeg"], case_sensitive=False),
+        help="The default is lossless. jpeg is for 8-bit pictures in a .tif or .ome.tif.",
+    ),
+    click.option(
+        "--quality",
+        type=int,
+        metavar="1-100",
+        help="For jpeg. The default is 90, or less to keep a slide within 1.5 times its source.",
+    ),
+    click.option(
+        "--keep-label",
+        is_flag=True,
+        default=None,
+        help="Keep a slide's label and macro pictures, which may name the patient.",
+    ),
+)
 dry_run = click.option(
     "--dry-run", is_flag=True, help="Print tiles, memory, size and time, and write nothing."
 )

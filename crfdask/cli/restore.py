@@ -16,6 +16,9 @@ _JOB_OPTIONS = (
     "mask_per_band",
     "tile",
     "zarr_format",
+    "compression",
+    "quality",
+    "keep_label",
     "overwrite",
 )
 _CLUSTER_OPTIONS = ("workers", "memory", "scheduler")
@@ -32,6 +35,7 @@ _common = options.together(
         type=click.Choice([2, 3]),
         help="2 (the default) for OME-Zarr 0.4; 3 for shards and OME-Zarr 0.5.",
     ),
+    options.encoding,
     options.overwrite,
     options.dry_run,
     options.as_json,

@@ -21,6 +21,7 @@ from crfdask.cli import options
 )
 @options.tile
 @options.cluster
+@options.encoding
 @options.overwrite
 @options.dry_run
 @options.as_json

@@ -10,7 +10,7 @@ from crfdask.formats.export.single_file import check_export, filled_name
 from crfdask.formats.location import redact, stat
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.output.destination import ExistingOutput, Output
-from crfdask.jobs.output.record import Record, describe_job, differences
+from crfdask.jobs.output.record import Record, describe_job, differences, encoding_differences
 from crfdask.jobs.retries import retried_briefly, unreachable_is_bad_input
 from crfdask.jobs.spec.job import Job
 
@@ -33,7 +33,7 @@ class CheckedJob:
             masking = {"mask": job.mask, "mask_per_band": job.mask_per_band}
             reader = retried_briefly(JobInput.open, job.input, job.steps, **masking, **job.reading)
             output.check_place(reader.files)
-            warnings = check_export(reader.source, job.output, zarr_format=job.zarr_format)
+            warnings = check_export(reader.source, job.output, **job.writing)
             return cls(job, reader, output, describe_job(job, reader), tuple(warnings))
 
     def earlier_work(self) -> ExistingOutput | None:
@@ -74,7 +74,11 @@ class CheckedJob:
     def _changes(self, found: ExistingOutput) -> list[str]:
         if found.record is None:
             return ["its metadata is damaged"]
-        return differences(found.record, self.record, self.job.tile)
+        # What is settled only at the end may change until then, and no tile is lost by it.
+        settled = [] if self.output.is_file else ["compression"]
+        settled = ["compression", "quality", "keep_label"] if found.finished else settled
+        changes = differences(found.record, self.record, self.job.tile)
+        return changes + encoding_differences(found.record, self.record, settled)
 
 
 def as_begun(job: Job) -> Job:

@@ -4,6 +4,7 @@ import os
 import time
 
 from crfdask.errors import InputError, RunError
+from crfdask.formats.encoding import Encoding
 from crfdask.formats.export.single_file import export
 from crfdask.formats.location import absolute, redact
 from crfdask.jobs.output.destination import Output
@@ -12,7 +13,11 @@ from crfdask.stored import Json
 
 
 def export_store(
-    store: str | os.PathLike[str], output: str | os.PathLike[str], *, overwrite: bool = False
+    store: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    encoding: Encoding | None = None,
 ) -> Json:
     """Write a store as a TIFF or a PNG, and return the paths, the time and the warnings."""
     started, store, output = time.monotonic(), absolute(store), absolute(output)
@@ -24,7 +29,7 @@ def export_store(
                 "that made it again."
             )
     try:
-        warnings = export(store, output, overwrite=overwrite)
+        warnings = export(store, output, overwrite=overwrite, encoding=encoding)
     except OSError as error:
         raise RunError(redact(f"Could not write {output}: {error}.")) from error
     seconds = round(time.monotonic() - started, 3)

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 
 from crfdask.errors import InputError
 from crfdask.formats import Source, location, open_source
-from crfdask.formats.export.single_file import check_export, check_several, export
+from crfdask.formats.export.single_file import check_export, check_several, export, with_encoding
+from crfdask.formats.labels import label_names
 from crfdask.formats.location import redact
 from crfdask.formats.store.collection import write_parts
 from crfdask.jobs.checks import CheckedJob, as_begun
@@ -116,9 +117,11 @@ def _collect(
             progress.say(f"Writing {redact(output.url)}.")
             whole.earlier_work()  # Refuses a file that has appeared there meanwhile.
             cluster.start(in_process=True)
-            run_once(
-                cluster, functools.partial(export, url, overwrite=True), output.url, "write it"
-            )
+            write = functools.partial(export, url, overwrite=True, encoding=whole.job.encoding)
+            for warning in run_once(cluster, write, output.url, "write it"):
+                if warning not in whole.warnings:
+                    progress.warn(warning)
+                    summaries[0]["warnings"].append(warning)
             output.remove_work()
         output.tidy()
         return summaries
@@ -149,7 +152,7 @@ def split(job: Job) -> dict[str, Job]:
         series = dict(zip(names, places, strict=True)) if len(places) > 1 else {"0": None}
     series = series or {str(source.series): job.series}
     if EACH not in job.output:
-        check_several(job.output, len(series))
+        check_several(job.output, len(series), job.keep_label and bool(label_names(source)))
     parts = {}
     for number, (name, choice) in enumerate(series.items()):
         output = job.output.replace(EACH, re.sub(r"[^\w-]+", "-", name))
@@ -158,6 +161,8 @@ def split(job: Job) -> dict[str, Job]:
             # The collection as a whole is replaced or continued.
             inside = location.join(Output(job.output).store_url, str(number))
             part = dataclasses.replace(part, output=inside, overwrite=False)
+            if Output(job.output).is_file:
+                part = dataclasses.replace(part, compression=None, quality=None)
         if len(series) > 1 and (image := _source(part)).dtype.kind != "c" and image.refusal():
             part = dataclasses.replace(part, steps=(), mask=None)
         parts[name] = part
@@ -174,7 +179,9 @@ def whole_of(job: Job, parts: list[CheckedJob]) -> CheckedJob:
     with unreachable_is_bad_input():
         for part in parts:
             output.check_place(part.reader.files)
-            warnings += check_export(part.reader.source, job.output, zarr_format=job.zarr_format)
+            warnings += check_export(part.reader.source, job.output, **job.writing)
     first = next(part for part in parts if part.job.steps)
     record = first.record | {"parts": len(parts), "first": parts.index(first)}
+    if output.is_file:
+        record = with_encoding(record, job.encoding.to_json())
     return CheckedJob(job, first.reader, output, record, tuple(dict.fromkeys(warnings)))

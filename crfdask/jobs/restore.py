@@ -9,7 +9,8 @@ import time
 from collections.abc import Iterator
 
 from crfdask.errors import RunError
-from crfdask.formats.export.single_file import export
+from crfdask.formats.export.single_file import export, with_encoding
+from crfdask.formats.labels import read_labels, store_labels
 from crfdask.formats.location import redact
 from crfdask.formats.store.writer import Store
 from crfdask.grid import TileGrid
@@ -174,11 +175,13 @@ class Run:
         stack = {} if recipe.axis is None else {"stack": [recipe.axis, depth]}
         return Store.create(
             self._output.store_url,
-            reader.source,
+            # A staged copy has no levels, which tell a slide.
+            self._checked.reader.source,
             zarr_format=self._job.zarr_format,
             tile=side,
             record={**self._checked.record, "tile": side, **stack, "recipe": recipe.to_dict()},
             with_filled=recipe.fills,
+            compression=None if self._output.is_file else self._job.compression,
         )
 
     def _reopen_store(self) -> Store:
@@ -199,7 +202,12 @@ class Run:
         pixels = {name: tally.counts[name] for name in ("pixels_filled", "pixels_left")}
         self._warn_of_unfilled(writer, pixels)
         self._lock.check()
-        retried(store.finish, {**store.record, **pixels})
+        source = self._checked.reader.source
+        retried(
+            store_labels, store.url, retried(read_labels, source) if self._job.keep_label else {}
+        )
+        encoding = self._checked.record.get("encoding", {})
+        retried(store.finish, with_encoding(store.record | pixels, encoding))
         if self._output.is_file:
             with self._timed("export"):
                 self._export()
@@ -227,7 +235,9 @@ class Run:
     def _export(self) -> None:
         self._progress.say(f"Writing {redact(self._output.url)}.")
         self._checked.earlier_work()  # Refuses a file that has appeared there meanwhile.
-        write = functools.partial(export, self._output.store_url, overwrite=True)
+        write = functools.partial(
+            export, self._output.store_url, overwrite=True, encoding=self._job.encoding
+        )
         self._warn(*run_once(self._cluster, write, self._output.url, "write the output"))
         self._output.remove_work()
 

@@ -18,7 +18,7 @@ from rasterio.enums import ColorInterp
 
 from crfdask._version import __version__
 from crfdask.errors import InputError
-from crfdask.formats.export import tiff
+from crfdask.formats.export import jpeg, tiff
 from crfdask.formats.export.raster import TILE, Raster
 from crfdask.formats.export.tiff_tags import Replacements, embedded_tags, replace_tags
 from crfdask.formats.metadata import RECORD_KEY
@@ -39,7 +39,8 @@ def check(raster: Raster) -> dict[str, bool]:
     metadata, planes = raster.metadata, math.prod(raster.layout.shape[:-3])
     if planes * raster.bands > _MOST_BANDS:
         raise InputError(f"A GeoTIFF cannot hold {planes:,} planes. Write .zarr.")
-    return tiff.check(raster) | {
+    jpeg.check(raster, planes * raster.bands)
+    return tiff.losses(raster) | {
         f"A GeoTIFF has no axis but bands, so the {planes} planes become bands, one plane after "
         "another.": planes > 1,
         "A GeoTIFF is written with float32 in place of float16.": raster.dtype == "f2",
@@ -68,12 +69,14 @@ def _replacements(raster: Raster) -> Replacements:
 
 
 def _write_image(raster: Raster, path: Path, *, is_page: bool) -> None:
-    """Write a deflated image. The planes of a stack become bands."""
+    """Write one image. The planes of a stack become bands."""
     draft = path.with_name(f"{path.name}.draft")
     count = math.prod(raster.layout.shape[:-3]) * raster.bands
     side = TILE if count <= 16 else TILE // 4
     metadata = raster.metadata
-    options: Json = {"compress": "DEFLATE", "bigtiff": "YES" if is_page else "IF_SAFER"}
+    encoding = raster.encoding
+    options: Json = {"compress": (encoding.compression or "deflate").upper()}
+    options["bigtiff"] = "YES" if is_page else "IF_SAFER"
     if is_page:
         options |= {"driver": "GTiff", "tiled": True, "append_subdataset": path.exists()}
     else:
@@ -84,7 +87,10 @@ def _write_image(raster: Raster, path: Path, *, is_page: bool) -> None:
             "level": 3,
             "overview_resampling": "AVERAGE",
         }
-    if metadata.packed and raster.dtype.kind == "u" and metadata.bits != 1:
+    if encoding.is_lossy:
+        options.pop("level", None)
+        options["jpeg_quality" if is_page else "quality"] = encoding.quality
+    elif metadata.packed and raster.dtype.kind == "u" and metadata.bits != 1:
         options["nbits"] = metadata.bits
     elif not is_page and (raster.dtype.itemsize < 8 or raster.dtype.kind == "f"):
         options["predictor"] = "YES"

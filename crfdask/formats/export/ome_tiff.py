@@ -10,7 +10,7 @@ import tifffile
 
 from crfdask._version import __version__
 from crfdask.errors import InputError
-from crfdask.formats.export import tiff
+from crfdask.formats.export import jpeg, tiff
 from crfdask.formats.export.losses import GEOREFERENCING, lost_gamma, lost_items
 from crfdask.formats.export.raster import Raster
 from crfdask.formats.metadata import UNIT_SYMBOLS
@@ -24,6 +24,7 @@ read_stamp = tiff.read_stamp
 def check(raster: Raster) -> dict[str, bool]:
     if raster.dtype.name in ("int64", "uint64", "float16"):
         raise InputError(f"OME-TIFF cannot hold {raster.dtype} values. Write .tif or .zarr.")
+    jpeg.check(raster, tiff.PageOrder.of(raster, ome=True).samples)
     ome_xml([raster])
     mask = {"OME-TIFF cannot hold the mask. Write .tif or .zarr to keep it.": raster.has_mask}
     return lost_items("OME-TIFF", raster.metadata, _HELD) | mask | lost_gamma(raster.metadata)
@@ -42,6 +43,9 @@ def ome_xml(rasters: Sequence[Raster]) -> str:
     )
     for raster in rasters:
         _add_image(xml, raster)
+    for name, pixels in rasters[0].labels.items():
+        stored = (1, 1, 1, pixels.shape[0], pixels.shape[1], 3)
+        xml.addimage(pixels.dtype, pixels.shape, stored, axes="YXS", Name=name)
     return xml.tostring(declaration=True)
 
 

@@ -34,6 +34,10 @@ def check(raster: Raster) -> dict[str, bool]:
         f"{math.prod(lead)} planes": math.prod(lead) > 1,
         f"{metadata.color.upper()} colour": metadata.color in ("cmyk", "lab"),
         f"{bands} bands": bands not in (1, 3),
+        f"{raster.encoding.compression} compression": (
+            raster.encoding.compression not in (None, "deflate")
+        ),
+        "the slide's label": raster.encoding.keep_label,
         "the infrared band": bool(metadata.infrared),
         "premultiplied alpha": metadata.alpha == "premultiplied",
         f"{height:,} × {width:,} pixels in a file that other programs would open": (

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from crfdask.formats.encoding import Encoding
+from crfdask.formats.labels import Labels
 from crfdask.formats.metadata import Metadata, stamp
 from crfdask.formats.store.layout import StoreLayout
 from crfdask.stored import Json
@@ -27,6 +32,10 @@ class Raster:
     ----------
     bands
         How many of the layer's bands to write, alpha included.
+    labels
+        The slide's label and macro pictures, if they go along.
+    color_step
+        The step between JPEG's samples of colour.
     """
 
     url: str
@@ -36,11 +45,29 @@ class Raster:
     bands: int
     layer: str = "image"
     name: str = ""
+    encoding: Encoding = field(default_factory=Encoding)
+    labels: Labels = field(default_factory=dict)
+    color_step: int = 1
 
     @staticmethod
     def of(url: str, layout: StoreLayout, record: Json) -> Raster:
         """Return the image of a store."""
         return Raster(url, layout, record, layout.metadata, layout.layers["image"])
+
+    def replace(self, **changes: Any) -> Raster:
+        """Return a copy with some attributes changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def is_slide(self) -> bool:
+        """Whether this is one picture from a microscope or a pyramid, for a viewer to zoom in."""
+        metadata, layout = self.metadata, self.layout
+        is_micrograph = metadata.color == "rgb" and bool(metadata.micrometers("X"))
+        is_picture = self.layer == "image" and math.prod(layout.shape[:-3]) == 1
+        is_picture &= layout.is_ome and not (self.has_mask or metadata.infrared)
+        return is_picture and (
+            layout.from_pyramid or is_micrograph or "magnification" in metadata.tags
+        )
 
     @property
     def dtype(self) -> np.dtype:

@@ -5,14 +5,16 @@ import dataclasses
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from crfdask.errors import InputError, RunError
 from crfdask.formats import location
-from crfdask.formats.export import format_of, is_store_name
+from crfdask.formats.encoding import Encoding
+from crfdask.formats.export import FileFormat, format_of, is_store_name, jpeg
 from crfdask.formats.export.losses import GEOREFERENCING
 from crfdask.formats.export.raster import Raster
+from crfdask.formats.labels import label_names, left_behind, stored_labels
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.read.opening import open_source
 from crfdask.formats.source import Source
@@ -23,19 +25,42 @@ from crfdask.formats.store.writer import Store, unfinished
 from crfdask.stored import Json
 
 
-def check_export(source: Source, out: str | os.PathLike[str], *, zarr_format: int = 2) -> list[str]:
+def check_export(
+    source: Source,
+    out: str | os.PathLike[str],
+    *,
+    zarr_format: int = 2,
+    encoding: Encoding | None = None,
+) -> list[str]:
     """Before any work, refuse pixels that `out` cannot hold, and warn of whatever else."""
-    layout, out = StoreLayout.of(source, zarr_format), os.fspath(out)
+    out = os.fspath(out)
+    encoding, of_labels = _settled(encoding or Encoding(), label_names(source))
     if is_store_name(out):
+        layout = StoreLayout.of(source, zarr_format, compression=encoding.compression)
         warnings = store_warnings(layout)
     else:
-        warnings = format_of(out, not layout.is_ome).check(Raster.of("", layout, {}))
+        raster = Raster.of("", StoreLayout.of(source, zarr_format), {}).replace(encoding=encoding)
+        warnings = format_of(out, not raster.layout.is_ome).check(raster)
     unread = f"The output will lack {', '.join(source.unread)}. Keep the input if that matters."
-    return _applying(warnings | {unread: bool(source.unread)})
+    return _applying(warnings | of_labels | {unread: bool(source.unread)})
 
 
-def check_several(out: str, count: int) -> None:
+def _settled(encoding: Encoding, labels: list[str]) -> tuple[Encoding, dict[str, bool]]:
+    """Return the encoding for an image with these label pictures, and the warnings about them."""
+    if not encoding.keep_label:
+        return encoding, left_behind(labels)
+    none = {"The input has no label or macro picture to keep.": not labels}
+    return dataclasses.replace(encoding, keep_label=bool(labels)), none
+
+
+def check_several(out: str, count: int, keep_label: bool = False) -> None:
     """Refuse an output that cannot hold this many images."""
+    is_plain = not is_store_name(out) and ".ome." not in location.name_of(out).lower()
+    if count > 1 and keep_label and is_plain:
+        raise InputError(
+            f"{location.redact(out)} cannot hold a label beside {count} images. Write .ome.tif or "
+            ".zarr, or put {series} in the name for a file each."
+        )
     if count > 1 and not is_store_name(out) and not format_of(out).HOLDS_SEVERAL:
         raise InputError(
             f"{location.redact(out)} can hold one image, and there are {count}. Write .tif or "
@@ -54,9 +79,13 @@ def filled_name(out: str) -> str:
 
 
 def export(
-    store_url: str | os.PathLike[str], out: str | os.PathLike[str], *, overwrite: bool = False
+    store_url: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    encoding: Encoding | None = None,
 ) -> list[str]:
-    """Convert a finished store to one file, losslessly and in bounded memory. Return the warnings.
+    """Convert a finished store to one file, in bounded memory. Return the warnings.
 
     The file appears only when it is complete. If the store records filled pixels, they go to a
     mask beside it, ``NAME.filled.tif`` or ``NAME.filled.png``.
@@ -65,11 +94,17 @@ def export(
     images = _images(store_url)
     if is_store_name(out):
         raise InputError(f"{location.redact(out)} would be a store too. Name a .tif or .png file.")
-    check_several(out, len(images))
+    asked, labels = encoding or Encoding(), stored_labels(images[0].url, images[0].record)
+    encoding, of_labels = _settled(asked, list(labels))
+    check_several(out, len(images), encoding.keep_label)
+    images = [image.replace(encoding=encoding) for image in images]
+    record = with_encoding(images[0].record, asked.to_json())
+    images[0] = images[0].replace(record=record, labels=labels if encoding.keep_label else {})
     is_geo = any(image.metadata.is_georeferenced for image in images)
     has_filled = any(image.layout.with_filled for image in images)
     file_format, beside = format_of(out, is_geo), filled_name(out)
     warnings = [warning for image in images for warning in _applying(file_format.check(image))]
+    warnings += _applying(of_labels)
     for path in [out, beside] if has_filled else [out]:
         if not location.is_remote(path) and Path(path).is_dir():
             raise InputError(f"{path} is a folder. Name a file.")
@@ -83,8 +118,7 @@ def export(
     try:
         with _workspace(out) as folder:
             for number, (rasters, its_format) in enumerate(files.values()):
-                (folder / str(number)).unlink(missing_ok=True)
-                its_format.write(rasters, folder / str(number))
+                warnings += _write(its_format, rasters, folder / str(number))
             for number, path in enumerate(files):
                 _publish(folder / str(number), path)
     except OSError as error:
@@ -94,6 +128,33 @@ def export(
     if not has_filled and (_read_stamp(beside) or {}).get("layer") == "filled":
         location.remove(beside)
     return list(dict.fromkeys(warnings))
+
+
+def with_encoding(record: Json, encoding: Json) -> Json:
+    """Return a record that tells of this encoding, and of no other."""
+    rest = {name: value for name, value in record.items() if name != "encoding"}
+    return rest | {"encoding": encoding} if encoding else rest
+
+
+def _write(file_format: FileFormat, rasters: Sequence[Raster], path: Path) -> list[str]:
+    """Write a file. If JPEG's quality is left open, take the best at which a slide fits."""
+    encoding = rasters[0].encoding
+    path.unlink(missing_ok=True)
+    if encoding.quality or not encoding.is_lossy:
+        file_format.write(rasters, path)
+        return []
+    limit = jpeg.most_bytes(rasters)
+    for quality, step in jpeg.settings_to_try(rasters, limit):
+        chosen = {"encoding": dataclasses.replace(encoding, quality=quality), "color_step": step}
+        _write(file_format, [raster.replace(**chosen) for raster in rasters], path)
+        if path.stat().st_size <= limit:
+            break
+    growth = jpeg.MOST_GROWTH * path.stat().st_size / limit
+    lowered = (
+        f"The JPEG quality is {quality}{', with colour at half resolution' * (step > 1)}, so that "
+        f"the file is only {growth:.2f} times the size of its source. --quality sets another."
+    )
+    return [lowered] if (quality, step) != jpeg.BEST else []
 
 
 def _images(url: str) -> list[Raster]:
@@ -106,12 +167,10 @@ def _images(url: str) -> list[Raster]:
         store = Store.open(location.join(url, str(number)) if parts else url)
         if not store.finished:
             raise unfinished(url)
-        images.append(
-            dataclasses.replace(Raster.of(store.url, store.layout, store.record), name=name)
-        )
+        images.append(Raster.of(store.url, store.layout, store.record).replace(name=name))
     if parts:  # The first page tells a later run which job made the whole file.
         whole = images[parts["record"]["first"]].record
-        images[0] = dataclasses.replace(images[0], record=whole | parts["record"])
+        images[0] = images[0].replace(record=whole | parts["record"])
     return images
 
 

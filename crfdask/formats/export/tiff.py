@@ -1,10 +1,8 @@
 """Writing a tiled TIFF, tile by tile."""
 
-import dataclasses
 import json
 import math
 import struct
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,9 +13,11 @@ import numpy as np
 import tifffile
 
 from crfdask._version import __version__
+from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.axes import UNNAMED, band_axis
 from crfdask.formats.directories import LONG, SHORT, Entry
+from crfdask.formats.export import aperio, jpeg
 from crfdask.formats.export.losses import GEOREFERENCING, lost_gamma, lost_items
 from crfdask.formats.export.raster import ALWAYS_HELD, TILE, Raster
 from crfdask.formats.export.tiff_tags import Replacements, embedded_tags, replace_tags
@@ -30,6 +30,8 @@ from crfdask.stored import Json
 _PHOTOMETRIC = {"gray": 1, "inverted": 0, "rgb": 2, "cmyk": 5, "lab": 8}
 _COLOR_SAMPLES = {"rgb": 3, "cmyk": 4, "lab": 3}
 _GDAL_NODATA = 42113
+_DEFLATE: Json = {"compression": 8, "compressionargs": {"level": 3}}
+_ZSTD: Json = {"compression": 50000, "compressionargs": {"level": 3}}
 # Classic TIFF ends at 4 GiB. This leaves room for a pyramid and for data that will not compress.
 _BIGTIFF_BYTES = 2_500_000_000
 # Angle, phase, tile, lifetime and wavelength: OME-XML folds these into its own axes.
@@ -101,9 +103,25 @@ class PageOrder:
 
 
 def check(raster: Raster) -> dict[str, bool]:
+    jpeg.check(raster, PageOrder.of(raster, ome=False).samples)
+    if raster.encoding.keep_label and not (_has_levels(raster) and raster.dtype == np.uint8):
+        raise InputError(
+            "A .tif holds a label only beside one 8-bit picture. Write .ome.tif or .zarr, or "
+            "leave out --keep-label."
+        )
+    return losses(raster)
+
+
+def losses(raster: Raster) -> dict[str, bool]:
+    """Return the warnings that hold for a GeoTIFF too."""
     merged = "A TIFF has one mask for all bands, so a pixel is masked if any band is."
     lost = lost_items("TIFF", raster.metadata, HELD) | lost_gamma(raster.metadata)
     return lost | {merged: raster.layout.mask_bands > 1}
+
+
+def _has_levels(raster: Raster) -> bool:
+    """Tell whether a plain TIFF gets a pyramid, each level of which is one page."""
+    return raster.is_slide and math.prod(PageOrder.of(raster, ome=False).lead) == 1
 
 
 def read_stamp(path: str) -> Json | None:
@@ -112,24 +130,28 @@ def read_stamp(path: str) -> Json | None:
 
 
 def write(rasters: Sequence[Raster], path: Path, ome_xml: str | None = None) -> None:
-    """Write a deflated, tiled TIFF, image after image. An OME-TIFF also gets their pyramids."""
+    """Write a tiled TIFF, image after image. An OME-TIFF or a slide also gets their pyramids."""
     size = sum(_padded_bytes(raster) for raster in rasters)
     are_pages = len(rasters) > 1 and not ome_xml
     # tifffile wants the shape on the first page of every array, or of none.
     states_shape = not are_pages or any(PageOrder.of(raster, False).lead for raster in rasters)
+    states_shape &= not any(map(_has_levels, rasters))
     changes: list[Replacements] = []
     with tifffile.TiffWriter(path, bigtiff=size > _BIGTIFF_BYTES, ome=False) as writer:
         for number, raster in enumerate(rasters):
             head: Json = {"subfiletype": 2} if are_pages else {}
             if ome_xml:
                 head["description"] = None if number else ome_xml.encode()
+            elif raster.labels:
+                head["description"] = aperio.description(raster)
             else:
                 head["description"] = _description(raster, states_shape, are_pages)
             changes += _write_image(writer, raster, head, ome=bool(ome_xml))
+        aperio.write_labels(writer, rasters[0], described=not ome_xml)
     if any(changes):
         with complaints(), tifffile.TiffFile(path) as file:
             positions = [page.offset for page in file.pages]
-        for position, change in zip(positions, changes, strict=True):
+        for position, change in zip(positions, changes, strict=False):
             replace_tags(path, position, change)
 
 
@@ -144,16 +166,17 @@ def _write_image(
     """Write an image with its mask or infrared. Return what remains to be changed in each page."""
     layout, metadata = raster.layout, raster.metadata
     is_apart = metadata.infrared == "page" and not ome
-    pages = PageOrder.of(dataclasses.replace(raster, bands=raster.bands - is_apart), ome)
-    levels = layout.levels if ome else 1
+    pages = PageOrder.of(raster.replace(bands=raster.bands - is_apart), ome)
+    levels = layout.levels if ome or _has_levels(raster) else 1
     side = TILE if pages.samples <= 16 else TILE // 4
     tile = tuple(min(side, -(-length // 16) * 16) for length in layout.size(0))
     extra = [0] * (pages.samples - _COLOR_SAMPLES.get(metadata.color, 1))
     if metadata.alpha:
         extra[-1] = 1 if metadata.alpha == "premultiplied" else 2
     bits = metadata.bits if metadata.packed and not ome else None
-    bits = bits if raster.dtype.kind == "u" else None
-    common: Json = {"tile": tile, "compression": "zlib", "compressionargs": {"level": 3}}
+    bits = bits if raster.dtype.kind == "u" and not raster.labels else None
+    lossless = _ZSTD if raster.encoding.compression == "zstd" else _DEFLATE
+    common: Json = {"tile": tile, **lossless}
     common |= {"maxworkers": 1, "buffersize": _BUFFER_BYTES, "metadata": None}
     image: Json = common | {
         "dtype": raster.dtype,
@@ -163,24 +186,33 @@ def _write_image(
         "predictor": raster.dtype.kind in "iu" and raster.dtype.itemsize < 8 and not bits,
         "iccprofile": metadata.icc,
     }
+    if is_lossy := raster.encoding.is_lossy and not bits:
+        quality = {"level": raster.encoding.quality}
+        image |= {"compression": "jpeg", "compressionargs": quality, "predictor": False}
+        image["subsampling"] = (raster.color_step,) * 2 if pages.samples > 1 else None
+    is_aperio = bool(raster.labels) and not ome
     embedded = dict(enumerate(embedded_tags(metadata).items(), _FIRST_STAND_IN))
     head = head | {
         "software": f"crfdask {__version__}",
         "extratags": _tags(raster, pages) + [(code, "H", 1, 0, True) for code in embedded],
-        "subifds": levels - 1 or None,
+        "subifds": (ome and levels - 1) or None,
     }
     for level in range(levels):
         tiles = _tiles(raster, pages, side, level)
+        tiles = (jpeg.padded(part, tile) for part in tiles) if is_lossy else tiles
         writer.write(
-            (_packed(part, tile, bits) for part in tiles) if bits else tiles,
+            (_packed(part, tile, bits, lossless) for part in tiles) if bits else tiles,
             shape=pages.shape(layout.size(level)),
             **image,
             **_resolution(raster, level),
-            **({"subfiletype": 1, "software": False} if level else head),
+            **({"subfiletype": int(not is_aperio), "software": False} if level else head),
         )
+        if is_aperio and not level:
+            aperio.write_thumbnail(writer, raster)
     depth = Entry(SHORT, struct.pack("<H", bits or 0) * pages.samples)
     every: Replacements = {_BITS_PER_SAMPLE: (_BITS_PER_SAMPLE, depth)} if bits else {}
-    changes = [{**embedded, **every}] + [every] * (math.prod(pages.lead) - 1)
+    count = math.prod(pages.lead) * (1 if ome else levels) + is_aperio
+    changes = [{**embedded, **every}] + [every] * (count - 1)
     blocks = raster.blocks(1, side)
     if raster.has_mask and not ome:
         tiles = (part for block in blocks for part in _cut(raster.valid(*block), side))
@@ -198,12 +230,13 @@ def _write_image(
     return changes
 
 
-def _packed(part: np.ndarray, tile: tuple[int, ...], bits: int) -> bytes:
+def _packed(part: np.ndarray, tile: tuple[int, ...], bits: int, codec: Json) -> bytes:
     """Return a compressed tile with only this many bits to a sample, which tifffile cannot make."""
     whole = np.zeros((*tile, part.shape[-1]), part.dtype.newbyteorder(">"))
     whole[: len(part), : part.shape[1]] = part
     digits = np.unpackbits(whole[..., None].view(np.uint8), axis=-1)[..., -bits:]
-    return zlib.compress(np.packbits(digits.reshape(len(whole), -1), axis=1).tobytes(), 3)
+    rows = np.packbits(digits.reshape(len(whole), -1), axis=1)
+    return bytes(tifffile.TIFF.COMPRESSORS[codec["compression"]](rows, **codec["compressionargs"]))
 
 
 def _cut(block: np.ndarray, side: int) -> Iterator[np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 from crfdask.formats import location
 from crfdask.formats.metadata import strict_json
 from crfdask.formats.reader import damaged, decoding, overlaps
-from crfdask.formats.store.compressors import LEVEL, ZARR_2_OPTIONS, compress, decompress
+from crfdask.formats.store.compressors import ZARR_2_OPTIONS, ZARR_3_OPTIONS, compress, decompress
 from crfdask.stored import Json
 
 CHUNK = 512
@@ -46,7 +46,7 @@ class ChunkedArray:
     chunk, unit
         The rows and columns of a chunk, and of a stored object: a shard in Zarr 3, else a chunk.
     compressor
-        ``zstd``, or in Zarr 2 also ``blosc``.
+        ``zstd``, or else ``blosc`` in Zarr 2 and ``gzip`` in Zarr 3.
     """
 
     root: str
@@ -141,10 +141,10 @@ class ChunkedArray:
             layout = {"chunks": [*outer, *self.chunk], "compressor": compressor}
             return array_documents(self, dimensions, attributes, layout)
         little = {"name": "bytes", "configuration": {"endian": "little"}}
-        zstd = {"name": "zstd", "configuration": {"level": LEVEL, "checksum": True}}
+        codec = {"name": self.compressor, "configuration": ZARR_3_OPTIONS[self.compressor]}
         sharding = {
             "chunk_shape": [*outer, *self.chunk],
-            "codecs": [little, zstd],
+            "codecs": [little, codec],
             "index_codecs": [little, {"name": "crc32c"}],
             "index_location": "end",
         }

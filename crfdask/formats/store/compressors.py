@@ -1,10 +1,17 @@
-"""How chunks are compressed. Any decoder notices damage in either form."""
+"""How chunks are compressed. Any decoder notices damage in each form."""
 
+import gzip
 import struct
 
 import numpy as np
 
+from crfdask.errors import InputError
+
 LEVEL = 1
+# By Zarr format. Java's readers of Zarr 2 lack zstd, and Rust's lack plain zlib.
+USUAL_COMPRESSION = {2: "deflate", 3: "zstd"}
+_DEFLATE = {2: "blosc", 3: "gzip"}
+ZARR_3_OPTIONS = {"zstd": {"level": LEVEL, "checksum": True}, "gzip": {"level": LEVEL}}
 ZARR_2_OPTIONS = {
     # Zarr 2 is not told of zstd's checksum, because older readers reject the option.
     "zstd": {"id": "zstd", "level": LEVEL},
@@ -15,12 +22,25 @@ _BLOSC_START = bytes([2, 1, 0b0111_0001])
 _BLOSC_HEADER = 24
 
 
+def compressor_for(compression: str | None, zarr_format: int) -> str:
+    """Return the name of the compressor that gives a store this compression."""
+    if compression == "jpeg":
+        raise InputError(
+            "Zarr viewers cannot read JPEG chunks. Write .tif or .ome.tif, or use --compression "
+            "zstd or deflate."
+        )
+    is_zstd = (compression or USUAL_COMPRESSION[zarr_format]) == "zstd"
+    return "zstd" if is_zstd else _DEFLATE[zarr_format]
+
+
 def compress(name: str, values: np.ndarray) -> bytes:
     """Compress a contiguous array of little-endian values."""
     if name == "zstd":
         from numcodecs import Zstd
 
         return bytes(Zstd(level=LEVEL, checksum=True).encode(values))
+    if name == "gzip":
+        return gzip.compress(values.tobytes(), LEVEL, mtime=0)
     import imagecodecs
 
     # Blosc itself would store a noisy chunk raw, with no checksum. A zlib stream always has one.
@@ -36,6 +56,8 @@ def decompress(name: str, stored: memoryview, dtype: np.dtype) -> np.ndarray:
 
     if name == "zstd":
         return np.frombuffer(Zstd().decode(stored), dtype)
+    if name == "gzip":
+        return np.frombuffer(gzip.decompress(stored), dtype)
     # Blosc trusts the length in the header, and would read past the end of a torn chunk.
     if stored[12:16] != struct.pack("<I", len(stored)):
         raise ValueError("a chunk is not as long as it claims")

@@ -13,12 +13,14 @@ from crfdask.formats.axes import band_axis, lead_axes
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.source import Source
 from crfdask.formats.store.chunks import ChunkedArray, chunk_and_unit
+from crfdask.formats.store.compressors import compressor_for
 from crfdask.stored import Json, from_stored_keys, stored, stored_keys
 
 WORK_SUFFIX = ".crfdask-work"
 
 PRIVATE = ".crfdask"
 SCRATCH = f"{PRIVATE}/partial"
+LABELS = f"{PRIVATE}/labels"
 # Stands for the band axis in `StoreLayout.dimensions`; other numbers are places in a plane's index.
 BANDS = -1
 _PYRAMID_TOP = 256
@@ -38,6 +40,8 @@ class StoreLayout:
         The side of a chunk and of a stored object, at full resolution.
     mask_bands
         The bands of the ``masked`` layer; 0 if there is none.
+    from_pyramid
+        Whether the input was a file with levels of its own.
     """
 
     shape: tuple[int, ...]
@@ -50,17 +54,25 @@ class StoreLayout:
     mask_bands: int
     with_filled: bool
     compressor: str = "zstd"
+    from_pyramid: bool = False
 
     @classmethod
     def of(
-        cls, source: Source, zarr_format: int, tile: int | None = None, with_filled: bool = False
+        cls,
+        source: Source,
+        zarr_format: int,
+        tile: int | None = None,
+        with_filled: bool = False,
+        compression: str | None = None,
     ) -> StoreLayout:
         """Lay out a store for the restored form of `source`."""
         image = source.shape, source.dtype, source.axes, source.metadata
         sides = chunk_and_unit(tile, zarr_format)
-        # Java's readers of Zarr 2 lack zstd, and Rust's lack plain zlib.
-        compressor = "blosc" if zarr_format == 2 else "zstd"
-        return cls(*image, zarr_format, *sides, source.reader.mask_bands, with_filled, compressor)
+        layers = source.reader.mask_bands, with_filled
+        compressor = compressor_for(compression, zarr_format)
+        # Stores have levels as a matter of course, whatever they show.
+        from_pyramid = "Zarr" not in source.reader.format and bool(source.reader.overviews())
+        return cls(*image, zarr_format, *sides, *layers, compressor, from_pyramid)
 
     def to_json(self) -> Json:
         """Return the layout as JSON values."""

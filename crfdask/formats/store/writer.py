@@ -54,6 +54,7 @@ class Store:
         tile: int | None = None,
         record: Json,
         with_filled: bool = False,
+        compression: str | None = None,
     ) -> Self:
         """Start a store with one atomic write. Its chunks are chosen to divide the `tile`."""
         url = location.normalise(url)
@@ -63,7 +64,9 @@ class Store:
             raise InputError(f"tile must be positive, not {tile}.")
         if cls.state(url) not in ("absent", "empty"):
             raise InputError(f"{location.redact(url)} already exists. Choose another output.")
-        store = cls(url, StoreLayout.of(source, zarr_format, tile, with_filled), record)
+        store = cls(
+            url, StoreLayout.of(source, zarr_format, tile, with_filled, compression), record
+        )
         store._write_manifest()
         return store
 

@@ -10,7 +10,7 @@ from crfdask.formats.export import is_store_name
 from crfdask.formats.export.single_file import filled_name, read_record
 from crfdask.formats.location import contains, is_remote, list_folder, name_of, redact, stat
 from crfdask.formats.store.collection import PARTS, read_parts
-from crfdask.formats.store.layout import PRIVATE, SCRATCH, WORK_SUFFIX
+from crfdask.formats.store.layout import LABELS, PRIVATE, SCRATCH, WORK_SUFFIX
 from crfdask.formats.store.writer import MANIFEST, Store
 from crfdask.jobs.output.folder import Folder
 from crfdask.jobs.output.record import Record
@@ -114,6 +114,7 @@ class Output:
         """Empty the store, in an order that never leaves it looking finished."""
         self.private.write_json(_VOID, {})
         self.private.remove("job.json")
+        self._store.remove(LABELS)
         for name in (*_ROOT_METADATA, *self._store.names()):
             if name != PRIVATE:
                 self._store.remove(name)

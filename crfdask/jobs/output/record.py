@@ -2,9 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 
 from crfdask._version import __version__
-from crfdask.formats.location import redact
+from crfdask.formats.export import is_store_name
+from crfdask.formats.export.single_file import with_encoding
+from crfdask.formats.location import redact, stat
+from crfdask.formats.store.compressors import USUAL_COMPRESSION
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.spec.job import Job
 from crfdask.stored import FORMAT_VERSION, Json, from_json, to_json
@@ -18,10 +22,13 @@ def describe_job(job: Job, reader: JobInput) -> Record:
     mask = None
     if job.mask is not None and reader.mask is not None:
         mask = {"path": redact(job.mask), "fingerprint": reader.mask.source.fingerprint()}
+    source: Json = {"path": redact(job.input), "fingerprint": reader.source.fingerprint()}
+    if len(files := reader.source.reader.files) > 1:
+        source["bytes"] = sum((stat(file) or {}).get("size") or 0 for file in files)
     record = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
-        "input": {"path": redact(job.input), "fingerprint": reader.source.fingerprint()},
+        "input": source,
         "mask": mask,
         "shape": reader.source.shape,
         "settings": {
@@ -33,8 +40,9 @@ def describe_job(job: Job, reader: JobInput) -> Record:
             **({"mask_per_band": True} if job.mask_per_band else {}),
         },
     }
+    usual = USUAL_COMPRESSION[job.zarr_format] if is_store_name(job.output) else "deflate"
     # Tuples become lists, as they do in a stored record.
-    return json.loads(json.dumps(record))
+    return json.loads(json.dumps(with_encoding(record, job.encoding.to_json(usual))))
 
 
 def digest(values: object) -> str:
@@ -69,6 +77,14 @@ def differences(old: Record, new: Record, tile: int | None) -> list[str]:
         before["tile"], after["tile"] = old.get("tile"), tile
     pairs = {name: (before.get(name), after.get(name)) for name in after | before}
     return changes + [_change(name, *pair) for name, pair in pairs.items() if pair[0] != pair[1]]
+
+
+def encoding_differences(old: Record, new: Record, names: Sequence[str]) -> list[str]:
+    """Say which of these choices of encoding changed."""
+    pairs = {
+        name: [record.get("encoding", {}).get(name) for record in (old, new)] for name in names
+    }
+    return [_change(name, *pair) for name, pair in pairs.items() if pair[0] != pair[1]]
 
 
 def _flat(settings: Json) -> Json:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from crfdask.errors import InputError
+from crfdask.formats.encoding import Encoding
 from crfdask.formats.location import absolute
 from crfdask.jobs.spec.files import read_noise, read_psf
 from crfdask.options import whole_number
@@ -30,6 +31,8 @@ class Job:
         As in `ReadOptions`. The series "all" is every image of the file.
     tile : int, optional
         The side of a tile. The default follows from the workers' memory.
+    compression, quality, keep_label : optional
+        As in `Encoding`.
     """
 
     input: str
@@ -43,6 +46,9 @@ class Job:
     version: int = FORMAT_VERSION
     tile: int | None = None
     zarr_format: int = 2
+    compression: str | None = None
+    quality: int | None = None
+    keep_label: bool = False
     overwrite: bool = False
 
     def __post_init__(self) -> None:
@@ -55,6 +61,17 @@ class Job:
             whole_number("tile", self.tile, SMALLEST_TILE)
         if self.zarr_format not in (2, 3):
             raise InputError(f"zarr_format must be 2 or 3, not {self.zarr_format!r}.")
+        _ = self.encoding  # Making it checks it.
+
+    @property
+    def encoding(self) -> Encoding:
+        """How the output is written."""
+        return Encoding(self.compression, self.quality, self.keep_label)
+
+    @property
+    def writing(self) -> Json:
+        """The arguments of `check_export` for the output."""
+        return {"zarr_format": self.zarr_format, "encoding": self.encoding}
 
     @property
     def reading(self) -> Json:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from crfdask.errors import InputError
+from crfdask.formats.encoding import COMPRESSIONS
 from crfdask.formats.read.extra_band import ALPHA_READINGS
 from crfdask.jobs.cluster.spec import QUEUES
 from crfdask.options import (
@@ -38,6 +39,9 @@ TOP = {
     "mask_per_band": FLAG,
     "tile": WHOLE,
     "zarr_format": WHOLE,
+    "compression": one_of(*COMPRESSIONS),
+    "quality": WHOLE,
+    "keep_label": FLAG,
     "overwrite": FLAG,
     "steps": list_of("a list of tables, each headed [[steps]]", TABLE),
     "cluster": TABLE,

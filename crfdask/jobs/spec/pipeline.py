@@ -30,7 +30,9 @@ from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.request import Request
 from crfdask.stored import TYPED_VERSION
 
-_JOB_KEYS = ("series", "axes", "alpha", "mask_per_band", "tile", "zarr_format", "overwrite")
+_JOB_KEYS = [
+    key for key in keys.TOP if key not in ("version", "input", "output", "steps", "cluster")
+]
 _PATH_KEYS = ("output", "mask", "noise", "psf", "scheduler", "log_directory", "input")
 _BACKSLASH_HINT = "Write a Windows path in single quotes, or with forward slashes."
 
@@ -73,6 +75,8 @@ def load_pipeline(
     steps, mask = _read_steps(top, values["steps"], base)
     cluster = _read_cluster(Section(top.file, top.text, "cluster"), values.get("cluster", {}), base)
     options = {key: values[key] for key in _JOB_KEYS if key in values}
+    if overrides.get("compression") not in (None, "jpeg"):
+        options.pop("quality", None)
     options |= {key: value for key, value in overrides.items() if value is not None}
     patterns = inputs or _as_list(values["input"])
     with _placed(top, None if inputs else "input"):
