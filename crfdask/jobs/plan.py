@@ -102,7 +102,6 @@ def plan_image(
         * (1 + grid.halo_overhead(recipe.halo // 2, recipe.plane_halo // 2))
     )
     cpu_seconds = pace * solved + _FILE_SECONDS_PER_BYTE * size
-    has_pyramid = not source.metadata.is_georeferenced
     return {
         "shape": list(source.shape),
         "dtype": source.dtype.name,
@@ -116,7 +115,7 @@ def plan_image(
         "workers": workers,
         "memory_bytes": PROCESS_BYTES + capacity.threads * tile_bytes(source, recipe, grid.side),
         "memory_limit_bytes": capacity.memory,
-        "output_bytes": round(size * (_PYRAMID_FACTOR if has_pyramid else 1)),
+        "output_bytes": round(size * _PYRAMID_FACTOR),
         "expected_cpu_seconds": round(cpu_seconds, 1),
         "expected_seconds": round(_START_SECONDS + cpu_seconds / min(workers, len(grid)), 1),
     }

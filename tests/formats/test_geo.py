@@ -278,3 +278,27 @@ def test_any_crs_survives(tmp_path, crs):
     with rasterio.open(tmp_path / "out.tif.store.zarr") as store, rasterio.open(path) as original:
         assert store.crs == original.crs
         assert store.transform.almost_equals(transform, 1e-12)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_store_has_overviews_that_lie_where_the_image_does(tmp_path, zarr_format):
+    data = np.abs(picture((2, 600, 520), "i2"))
+    data[:, :9] = -9999
+    path = write_geotiff(tmp_path / "a.tif", data, nodata=-9999)
+    copy_to_store(path, tmp_path / "made.zarr", zarr_format=zarr_format, filled=data == 7)
+    store = (tmp_path / "made.zarr").rename(tmp_path / "moved.zarr")
+    expected = np.ma.masked_equal(data, -9999).reshape(2, 300, 2, 260, 2).mean((2, 4))
+    half, quarter = (
+        xarray.open_zarr(store / "overviews" / level, decode_coords="all")["image"]
+        for level in "12"
+    )
+    np.testing.assert_allclose(half, expected.filled(np.nan), atol=0.5)
+    assert (quarter.rio.crs, quarter.shape) == ("EPSG:32618", (2, 150, 130))
+    assert quarter.rio.transform() == TRANSFORM * rasterio.Affine.scale(4)
+    assert open_source(store).reduced(100).shape == (2, 150, 130)
+    if zarr_format == 2:
+        with rasterio.open(store) as file:
+            assert file.overviews(2) == [2, 4]
+            for level in (half, quarter):
+                shown = file.read(out_shape=level.shape, masked=True)
+                np.testing.assert_array_equal(shown.astype(float).filled(np.nan), level)

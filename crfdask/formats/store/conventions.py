@@ -1,13 +1,10 @@
-"""The metadata that makes a store's chunks OME-Zarr, or a georeferenced image in the CF style."""
-
-import base64
-import json
-import struct
+"""The metadata that makes a store's chunks an image: OME-Zarr, unless it is georeferenced."""
 
 import numpy as np
 
-from crfdask.formats.metadata import RECORD_KEY, Metadata, stamp
-from crfdask.formats.store.chunks import SmallArray, group_documents
+from crfdask.formats.metadata import RECORD_KEY, stamp
+from crfdask.formats.store.cf import cf_documents, is_rotated
+from crfdask.formats.store.chunks import group_documents
 from crfdask.formats.store.layout import BANDS, StoreLayout
 from crfdask.stored import Json
 
@@ -19,7 +16,6 @@ _COLOR_BANDS = {
 _CHANNEL_COLORS = ["00FF00", "FF00FF", "00FFFF", "FF0000", "FFFF00", "0000FF"]
 # What programs write when they do not know the resolution.
 _DEFAULT_DPI = (1, 72, 96)
-_LAYER_MEANINGS = {"filled": "measured filled", "masked": "valid masked"}
 
 
 def store_documents(root: str | None, layout: StoreLayout, record: Json) -> Json:
@@ -32,11 +28,7 @@ def store_documents(root: str | None, layout: StoreLayout, record: Json) -> Json
         stamped[layer] = layout.array("", layer).name
     if layout.is_ome:
         return _ome_documents(root, layout, {RECORD_KEY: stamped})
-    documents = {}
-    if extra := list(layout.layers)[1:]:
-        # GDAL opens a store as one image only if it lists one raster, so these stand apart.
-        documents = _cf_group(layout, layout.group(extra[0]), extra, {})
-    return documents | _cf_group(layout, "", ["image"], {RECORD_KEY: stamped})
+    return cf_documents(layout, {RECORD_KEY: stamped})
 
 
 def _ome_documents(root: str | None, layout: StoreLayout, own: Json) -> Json:
@@ -130,108 +122,6 @@ def _display_range(root: str | None, layout: StoreLayout, band: int) -> dict[str
     if is_float:
         low, high = start, end
     return {"min": low, "max": high, "start": start, "end": end}
-
-
-def _cf_group(layout: StoreLayout, name: str, layers: list[str], attributes: Json) -> Json:
-    metadata, zarr_format = layout.metadata, layout.zarr_format
-    prefix = f"{name}/" if name else ""
-    scalar = SmallArray(f"{prefix}spatial_ref", np.array(0, np.int32), zarr_format)
-    documents = scalar.documents([], _spatial_ref(metadata))
-    for dimension, (values, labels) in _coordinates(layout).items():
-        coordinate = SmallArray(prefix + dimension, values, zarr_format)
-        documents |= coordinate.documents([dimension], labels)
-    for layer in layers:
-        described: Json = {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
-        if metadata.crs:
-            described["_CRS"] = {"wkt": metadata.crs}
-        if layer == "image":
-            described |= _cf_bands(layout)
-        else:
-            described |= {"flag_values": [0, 1], "flag_meanings": _LAYER_MEANINGS[layer]}
-        dimensions = [*layout.dimensions, "y", "x"]
-        if layout.layers[layer] != layout.layers["image"]:
-            dimensions[-3] = "mask_band"
-        documents |= layout.array("", layer).documents(dimensions, described)
-    group = group_documents(name, {"Conventions": "CF-1.8", **attributes}, zarr_format)
-    listed = {k.removeprefix(prefix): v for k, v in documents.items() if isinstance(v, dict)}
-    if zarr_format == 2:
-        listed |= {key.removeprefix(prefix): value for key, value in group.items()}
-        documents[f"{prefix}.zmetadata"] = {"zarr_consolidated_format": 1, "metadata": listed}
-    else:
-        nodes = {key.removesuffix("/zarr.json"): value for key, value in listed.items()}
-        inline = {"kind": "inline", "must_understand": False, "metadata": nodes}
-        group[f"{prefix}zarr.json"]["consolidated_metadata"] = inline
-    return documents | group
-
-
-def is_rotated(metadata: Metadata) -> bool:
-    """Return whether the pixel grid is at an angle to the map's axes."""
-    return metadata.transform is not None and any(metadata.transform[i] for i in (1, 3))
-
-
-def _coordinates(layout: StoreLayout) -> dict[str, tuple[np.ndarray, Json]]:
-    metadata, (height, width) = layout.metadata, layout.shape[-2:]
-    coordinates: dict[str, tuple[np.ndarray, Json]] = {}
-    if metadata.transform is not None and not is_rotated(metadata):
-        a, _, c, _, e, f = metadata.transform
-        names = ["projection_x_coordinate", "projection_y_coordinate"]
-        if (metadata.crs or "").startswith("GEOG"):
-            names = ["longitude", "latitude"]
-        x, y = c + a * (np.arange(width) + 0.5), f + e * (np.arange(height) + 0.5)
-        coordinates["x"] = x, {"axis": "X", "standard_name": names[0]}
-        coordinates["y"] = y, {"axis": "Y", "standard_name": names[1]}
-    for dimension, (axis,) in layout.dimensions.items():
-        labelled = metadata.coordinates.get("C" if axis == BANDS else layout.lead_letters[axis])
-        if labelled:
-            coordinates[dimension] = np.array(labelled["values"]), labelled["attrs"]
-    return coordinates
-
-
-def _spatial_ref(metadata: Metadata) -> Json:
-    """Return the attributes of the grid mapping, with GCPs and RPCs where rioxarray looks."""
-    described: Json = {}
-    if wkt := metadata.crs or metadata.gcp_crs:
-        described = {"crs_wkt": wkt, "spatial_ref": wkt}
-    if metadata.transform is not None:
-        described["GeoTransform"] = " ".join(
-            repr(metadata.transform[i]) for i in (2, 0, 1, 5, 3, 4)
-        )
-    if metadata.gcps:
-        features = [
-            {
-                "type": "Feature",
-                "properties": {key: point[key] for key in ("id", "info", "row", "col")},
-                "geometry": {"type": "Point", "coordinates": [point[key] for key in "xyz"]},
-            }
-            for point in metadata.gcps
-        ]
-        described["gcps"] = json.dumps({"type": "FeatureCollection", "features": features})
-    if metadata.rpcs:
-        from rasterio.rpc import RPC
-
-        described["rpcs"] = json.dumps(RPC.from_gdal(metadata.rpcs).to_dict())
-    return described
-
-
-def _cf_bands(layout: StoreLayout) -> Json:
-    metadata = layout.metadata
-    described: Json = {}
-    if names := metadata.band_names:
-        names = [*names, metadata.extra_band] if metadata.extra_band else names
-        described["long_name"] = names if len(names) > 1 else names[0]
-    # CF has one value for all bands. Differing ones go where rioxarray puts them.
-    packing = {"scales": metadata.scales, "offsets": metadata.offsets}
-    if any(len(set(values)) > 1 for values in packing.values()):
-        described |= packing
-    elif metadata.scales:
-        described |= {"scale_factor": metadata.scales[0], "add_offset": metadata.offsets[0]}
-    if len(set(metadata.units)) == 1:
-        described["units"] = metadata.units[0]
-    if layout.zarr_format == 3 and metadata.nodata is not None:
-        # Zarr 3 always has a fill value, so xarray takes "no data" from here, floats as bytes.
-        packed = base64.b64encode(struct.pack("<d", metadata.nodata)).decode()
-        described["_FillValue"] = packed if layout.dtype.kind == "f" else int(metadata.nodata)
-    return described
 
 
 def store_warnings(layout: StoreLayout) -> dict[str, bool]:

@@ -21,6 +21,7 @@ WORK_SUFFIX = ".crfdask-work"
 PRIVATE = ".crfdask"
 SCRATCH = f"{PRIVATE}/partial"
 LABELS = f"{PRIVATE}/labels"
+OVERVIEWS = "overviews"
 # Stands for the band axis in `StoreLayout.dimensions`; other numbers are places in a plane's index.
 BANDS = -1
 _PYRAMID_TOP = 256
@@ -42,6 +43,8 @@ class StoreLayout:
         The bands of the ``masked`` layer; 0 if there is none.
     from_pyramid
         Whether the input was a file with levels of its own.
+    with_overviews
+        Whether it has smaller levels even if it is georeferenced.
     """
 
     shape: tuple[int, ...]
@@ -55,6 +58,7 @@ class StoreLayout:
     with_filled: bool
     compressor: str = "zstd"
     from_pyramid: bool = False
+    with_overviews: bool = False
 
     @classmethod
     def of(
@@ -97,7 +101,7 @@ class StoreLayout:
     def levels(self) -> int:
         """The number of resolutions."""
         halvings = (-(-max(self.shape[-2:]) // _PYRAMID_TOP) - 1).bit_length()
-        return 1 + halvings if self.is_ome else 1
+        return 1 + halvings if self.is_ome or self.with_overviews else 1
 
     @property
     def layers(self) -> dict[str, int]:
@@ -150,9 +154,11 @@ class StoreLayout:
         """Return the rows and columns of a level."""
         return -(-self.shape[-2] >> level), -(-self.shape[-1] >> level)
 
-    def group(self, layer: str) -> str:
-        """Return the key of the group that holds a layer's arrays."""
-        return "" if layer == "image" else f"labels/{layer}" if self.is_ome else "masks"
+    def group(self, layer: str, level: int = 0) -> str:
+        """Return the key of the group that holds a layer's array of this level."""
+        if self.is_ome:
+            return "" if layer == "image" else f"labels/{layer}"
+        return "/".join([OVERVIEWS, str(level)] * bool(level) + ["masks"] * (layer != "image"))
 
     def array(self, root: str, layer: str, level: int = 0) -> ChunkedArray:
         """Return one level of one layer of the store at `root`."""
@@ -167,7 +173,7 @@ class StoreLayout:
         fill = self.metadata.nodata if layer == "image" else None
         return ChunkedArray(
             root=root,
-            name=f"{self.group(layer)}/{level if self.is_ome else layer}".lstrip("/"),
+            name=f"{self.group(layer, level)}/{level if self.is_ome else layer}".lstrip("/"),
             scratch=location.join(root, SCRATCH),
             shape=(*outer, *size),
             dtype=self.dtype if layer == "image" else np.dtype(np.uint8),

@@ -3,6 +3,7 @@
 Until `Store.finish` it holds only chunks and a private manifest, so no Zarr reader opens it.
 """
 
+import dataclasses
 import json
 import os
 import shutil
@@ -20,7 +21,7 @@ from crfdask.formats.source import Source, Window
 from crfdask.formats.store import pyramid
 from crfdask.formats.store.conventions import store_documents
 from crfdask.formats.store.fingerprint import fingerprint_chunks
-from crfdask.formats.store.layout import BANDS, PRIVATE, SCRATCH, StoreLayout
+from crfdask.formats.store.layout import BANDS, PRIVATE, SCRATCH, WORK_SUFFIX, StoreLayout
 from crfdask.grid import Rectangle, TileGrid
 from crfdask.stored import FORMAT_VERSION, Json, check_version
 
@@ -64,9 +65,11 @@ class Store:
             raise InputError(f"tile must be positive, not {tile}.")
         if cls.state(url) not in ("absent", "empty"):
             raise InputError(f"{location.redact(url)} already exists. Choose another output.")
-        store = cls(
-            url, StoreLayout.of(source, zarr_format, tile, with_filled, compression), record
-        )
+        layout = StoreLayout.of(source, zarr_format, tile, with_filled, compression)
+        # GDAL makes a COG's overviews itself, so the store on the way to one needs none.
+        if not layout.is_ome and WORK_SUFFIX not in url:
+            layout = dataclasses.replace(layout, with_overviews=True)
+        store = cls(url, layout, record)
         store._write_manifest()
         return store
 
