@@ -48,6 +48,7 @@ def cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None
     spread = float(
         np.quantile(np.abs(values[values != offset] / 2 - offset / 2), 0.5, method="lower")
     )
+    spread = max(spread, float(np.finfo(float).smallest_subnormal))  # Halving may leave 0.
     planes = []
     for tile, hidden in zip(tiles, unknown, strict=True):
         with np.errstate(over="ignore", invalid="ignore"):
