@@ -29,6 +29,7 @@ PARTS = (
     "real_noise",
     "noise_kinds",
     "noise_bed",
+    "slides",
     "kernels",
     "scale",
 )

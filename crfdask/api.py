@@ -41,6 +41,7 @@ def restore(
     joint_channels: bool = False,
     looks: float | None = None,
     speckle: str | None = None,
+    smooth_blanks: str = "glass",
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
@@ -62,7 +63,7 @@ def restore(
         A film scanner's infrared channel, with the image's shape less its channel axis.
     channel_axis, preset, strength, sigma, prior, independent_channels, joint_channels
         As for `denoise`.
-    stack_axis, looks, speckle, tile, halo, workers
+    stack_axis, looks, speckle, smooth_blanks, tile, halo, workers
         As for `denoise`.
 
     Returns
@@ -90,6 +91,7 @@ def restore(
         strength=strength,
         independent_channels=independent_channels,
         joint_channels=joint_channels,
+        smooth_blanks=smooth_blanks,
         looks=looks,
         speckle=speckle,
     )
@@ -138,6 +140,7 @@ def denoise(
     joint_channels: bool = False,
     looks: float | None = None,
     speckle: str | None = None,
+    smooth_blanks: str = "glass",
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
@@ -172,6 +175,10 @@ def denoise(
         The noise is a radar's speckle, of this many looks. By default that is found out.
     speckle : {"intensity", "amplitude", "decibels"}, optional
         The noise is a radar's speckle, and the image has this form.
+    smooth_blanks : {"glass", "all", "none"}
+        Which areas that hold nothing but noise are only smoothed, which is far quicker than
+        solving them. Glass is what is bright or flat in an 8-bit picture. Hairlines and textures
+        that are fainter than the noise are lost there.
     tile : int, optional
         The side of a tile. The default is a Dask array's own chunks.
     halo : int or "exact", optional
@@ -205,6 +212,7 @@ def denoise(
         strength=strength,
         independent_channels=independent_channels,
         joint_channels=joint_channels,
+        smooth_blanks=smooth_blanks,
         looks=looks,
         speckle=speckle,
     )
@@ -289,6 +297,7 @@ def deblur(
     strength: float = 1.0,
     independent_channels: bool = False,
     joint_channels: bool = False,
+    smooth_blanks: str = "glass",
     tile: int | None = None,
     halo: int | str | None = None,
     workers: int | None = None,
@@ -307,7 +316,7 @@ def deblur(
         The noise on top of the blur; estimated by default. Raise it if the result rings.
     preset, prior, channel_axis, strength, independent_channels, joint_channels
         As for `denoise`.
-    stack_axis, tile, halo, workers
+    stack_axis, smooth_blanks, tile, halo, workers
         As for `denoise`.
 
     Returns
@@ -335,6 +344,7 @@ def deblur(
         strength=strength,
         independent_channels=independent_channels,
         joint_channels=joint_channels,
+        smooth_blanks=smooth_blanks,
         psf=psf,
     )
     return _restore(request, UserArray(image, channel_axis, None, stack_axis), tile, workers)

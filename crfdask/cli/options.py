@@ -134,6 +134,12 @@ solver = together(
         help="The overlap between tiles. By default it follows from the preset.",
     ),
 )
+blanks = click.option(
+    "--smooth-blanks",
+    type=click.Choice(["glass", "all", "none"], case_sensitive=False),
+    help="Which areas of nothing but noise are only smoothed, to save time. The default is glass: "
+    "the bright or flat ones of an 8-bit picture.",
+)
 finding = together(
     click.option(
         "--fix",

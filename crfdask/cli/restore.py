@@ -46,6 +46,7 @@ _common = options.together(
 @click.command()
 @options.finding
 @options.speckle
+@options.blanks
 @_common
 def restore(**given: Any) -> None:
     """Find stripes, spots, dust and noise, and mend them.
@@ -59,6 +60,7 @@ def restore(**given: Any) -> None:
 
 @click.command()
 @options.speckle
+@options.blanks
 @_common
 def denoise(**given: Any) -> None:
     """Remove noise.
@@ -104,6 +106,7 @@ def inpaint(**given: Any) -> None:
     help="The blur: an image, a .npy file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES. "
     "For a z-stack, a stack or gaussian:Z,Y,X.",
 )
+@options.blanks
 @_common
 def deblur(**given: Any) -> None:
     """Undo a known blur.

@@ -62,3 +62,38 @@ def sum_squares(out: np.ndarray, plane: np.ndarray) -> None:
         for x in range(width - 1):
             row[x] = (upper[x] + lower[x]) + (upper[x + 1] + lower[x + 1])
         row[width - 1] = np.nan
+
+
+@entry_point
+def halve_with_detail(smooth: np.ndarray, detail: np.ndarray, plane: np.ndarray) -> None:
+    """Take one orthonormal Haar step: each 2 × 2 block's low part, and the energy of the rest."""
+    half = np.float32(0.5)
+    for y in range(smooth.shape[0]):
+        above, below, low, high = plane[2 * y], plane[2 * y + 1], smooth[y], detail[y]
+        for x in range(smooth.shape[1]):
+            a, b, c, d = above[2 * x], above[2 * x + 1], below[2 * x], below[2 * x + 1]
+            step = half * (a + b - (c + d))
+            low[x] = half * (a + b + (c + d))
+            high[x] = step * step + half * ((a - b) * (a - b) + (c - d) * (c - d))
+
+
+@entry_point
+def extreme_line_sums(
+    extremes: np.ndarray, padded: np.ndarray, slants: np.ndarray, step: int, row: np.ndarray
+) -> None:
+    """Find the highest and the lowest sum along steep lines, from each pixel of every few rows.
+
+    ``slants`` has for each line its column in each row. ``row`` is scratch.
+    """
+    for y in range(extremes.shape[1]):
+        highest, lowest = extremes[0, y], extremes[1, y]
+        for line in range(slants.shape[0]):
+            for x in range(len(row)):
+                row[x] = 0
+            for down in range(slants.shape[1]):
+                values = padded[y * step + down, slants[line, down] :]
+                for x in range(len(row)):
+                    row[x] += values[x]
+            for x in range(len(row)):
+                highest[x] = max(highest[x], row[x]) if line else row[x]
+                lowest[x] = min(lowest[x], row[x]) if line else row[x]

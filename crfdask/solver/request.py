@@ -30,6 +30,7 @@ from crfdask.solver.whole import WholeImage
 
 PRESETS = ("fast", "balanced", "best", "paper")
 ALONG = ("z", "t", "auto", "none")
+BLANKS = ("glass", "all", "none")
 PRIORS = ("gaussian", "gsm")
 _SIGMA = ValueType(
     "a number", lambda v: NUMBER.accepts(v) or isinstance(v, NoiseModel | np.ndarray)
@@ -104,8 +105,10 @@ class Request:
     independent_channels: bool = False
     joint_channels: bool = False
     along: str | None = None
+    smooth_blanks: str = "glass"
 
     def __post_init__(self) -> None:
+        self._set("smooth_blanks", check_choice("smooth_blanks", self.smooth_blanks, BLANKS))
         if self.prior is not None:
             self._set("prior", check_choice("prior", self.prior, PRIORS))
         if self.along is not None:
@@ -140,6 +143,16 @@ class Request:
         if self.sigma is not None:
             resolve_noise(self.sigma, kind.bands)
         self.stack_axis(kind)
+
+    def blanks_to_smooth(self, kind: ImageKind, noise: NoiseModel) -> str:
+        """Return which areas of nothing but this noise the solver may leave out, of `BLANKS`.
+
+        The paper's schedule and a user's own run as they are written. Noise that varies from
+        place to place has no one level to compare with. Only 8 bits say what bright is.
+        """
+        is_tuned = self.preset in ("fast", "balanced", "best")
+        may_apply = self.smooth_blanks != "glass" or kind.dtype == "uint8"
+        return self.smooth_blanks if is_tuned and may_apply and not noise.level_range else "none"
 
     def stack_axis(self, kind: ImageKind) -> int | None:
         """Return the place in a plane's index along which it may work, if there is one."""

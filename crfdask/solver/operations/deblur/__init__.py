@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.options import NUMBERS, PATH, ValueType, list_of
+from crfdask.options import NUMBERS, PATH, ValueType, list_of, one_of
 from crfdask.solver import tables
-from crfdask.solver.bands import known_values
+from crfdask.solver.bands import choose_basis, known_values
 from crfdask.solver.noise import relative_variance
 from crfdask.solver.operations.deblur.blur import ringing_distance
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer
 from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.presets import Schedule
-from crfdask.solver.request import Request
+from crfdask.solver.request import BLANKS, Request
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.units import Units
 from crfdask.stored import as_tuples, stored
@@ -38,7 +38,7 @@ class Deblur(Request):
 
     operation = "deblur"
     change_caption = "Before minus after, amplified. Edges show where they were sharpened."
-    keys: ClassVar = {"psf": PATH | _ROWS}
+    keys: ClassVar = {"psf": PATH | _ROWS, "smooth_blanks": one_of(*BLANKS)}
 
     psf: Any = ()
 
@@ -78,7 +78,12 @@ class Deblur(Request):
         ridge = min(s.pull * sigma**2 / (s.variance + s.noise_factor * sigma**2) for s in stages)
         ringing = ringing_distance(np.array(psf), ridge, _SEAM / sigma) if np.ndim(psf) == 2 else 0
         schedule = Schedule(tuple(stages), self.prior or "gaussian")
-        return Deblurrer(schedule, units, psf, sigma, ringing)
+        noise, blanks = units.noise, self.blanks_to_smooth(kind, units.noise)
+        scale = [one * self.strength for one in noise.band_sigmas]
+        if blanks == "none" or np.ndim(psf) == 3 or not all(scale):
+            return Deblurrer(schedule, units, psf, sigma, ringing)
+        basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
+        return Deblurrer(schedule, units, psf, sigma, ringing, blanks, basis)
 
     def own_settings(self) -> list[tuple[str, str]]:
         return [("Blur", f"A kernel of {'×'.join(map(str, np.shape(self.psf)))} pixels")]

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from crfdask.kernels.images import blend, extrapolate
+from crfdask.solver import blank
+from crfdask.solver.bands import Basis
 from crfdask.solver.canvas import Canvas, Region
 from crfdask.solver.filling import smooth_fill
 from crfdask.solver.loop import solve
@@ -38,6 +40,9 @@ class Deblurrer(Solving):
     sigma: float
     ringing: int = 0
     """How far the inverse of the blur rings strongly enough to leave a seam."""
+    blanks: str = "none"
+    noise_basis: Basis | None = None
+    """The basis in which the noise has unit variance, if some `blanks` are only smoothed."""
 
     @property
     def noise(self) -> NoiseModel:
@@ -94,6 +99,18 @@ class Deblurrer(Solving):
         cores = [box[plane].crop(*region.core) for plane in region.planes]
         if all(core.unknown(nodata).all() for core in cores):
             return cores
+        if self.noise_basis is None:
+            return self._solved(box, nodata, region, threads)
+
+        def solved(tile: Tile, part: Region, wanted: np.ndarray | None) -> Tile:
+            # The Fourier solve would spread the noise of any pixel that the prior passed over.
+            return self._solved([tile], nodata, part, threads)[0]
+
+        noise = blank.Noise(self.noise, self.noise_basis, self.blanks)
+        return [blank.restore_sparingly(box[0], nodata, region, noise, solved, self.exact_halo)]
+
+    def _solved(self, box: Box, nodata: float | None, region: Region, threads: int) -> list[Tile]:
+        cores = [box[plane].crop(*region.core) for plane in region.planes]
         basis, (deep, rim, _) = self.units.basis, (0, *self.rims)[-3:]
         # Light from beyond the edge reached the pixels inside, so that rim is solved for too.
         bands = stacked([basis.normalise(tile.pixels, tile.unknown(nodata)) for tile in box])

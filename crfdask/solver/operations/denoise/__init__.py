@@ -21,7 +21,7 @@ from crfdask.solver.operations.denoise.despeckler import (
     typical_logs,
 )
 from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
-from crfdask.solver.request import Request, Restorer, Sampling
+from crfdask.solver.request import BLANKS, Request, Restorer, Sampling
 from crfdask.solver.stack import Box, fitted_to, likeness
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile
@@ -39,7 +39,11 @@ class Denoise(Request):
     operation = "denoise"
     change_caption = "What was removed, amplified. It should look like noise."
     gains_from_stacks = True
-    keys: ClassVar = {"looks": NUMBER, "speckle": one_of(*SPECKLE_FORMS)}
+    keys: ClassVar = {
+        "looks": NUMBER,
+        "speckle": one_of(*SPECKLE_FORMS),
+        "smooth_blanks": one_of(*BLANKS),
+    }
 
     looks: float | None = None
     speckle: str | None = None
@@ -70,7 +74,7 @@ class Denoise(Request):
         typical = typical_logs(sample, kind, noise)
         roots = [Tile(as_roots(tile, kind.nodata, noise, typical)) for tile in sample]
         of_roots = self._denoiser(noise_of_roots(noise), ImageKind(kind.bands, "float32"), roots)
-        return Despeckler(noise, replace(of_roots, keeps_points=False), typical)
+        return Despeckler(noise, replace(of_roots, keeps_points=False, blanks="none"), typical)
 
     def _denoiser(self, found: NoiseModel, kind: ImageKind, sample: Sequence[Tile]) -> Denoiser:
         noise = with_hidden_noise(found)
@@ -91,6 +95,7 @@ class Denoise(Request):
             blotch_sigmas,
             mirrors_at_gaps=True,
             keeps_points=True,
+            blanks=self.blanks_to_smooth(kind, found),
         )
 
     def across_planes(self, restorer: Any, kind: ImageKind, boxes: Sequence[Box]) -> Restorer:
@@ -104,7 +109,7 @@ class Denoise(Request):
         schedule = Schedule(stages, self.prior or "gaussian")
         if isinstance(restorer, Despeckler):
             return replace(restorer, of_roots=replace(restorer.of_roots, schedule=schedule))
-        return replace(restorer, schedule=schedule, keeps_events=True)
+        return replace(restorer, schedule=schedule, keeps_events=True, blanks="none")
 
     def own_settings(self) -> list[tuple[str, str]]:
         said = [("Looks", self.looks), ("Speckle", self.speckle)]

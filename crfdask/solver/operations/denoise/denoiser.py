@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from crfdask.solver import blank, brightness
 from crfdask.solver.bands import Basis
 from crfdask.solver.canvas import Region
 from crfdask.solver.filling import extend_known, mirror_known
@@ -15,7 +16,7 @@ from crfdask.solver.noise import NoiseModel, relative_variance, uneven, varies_w
 from crfdask.solver.noise.fields import with_hidden_noise
 from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
 from crfdask.solver.noise.whitening import RADIUS, Whitening, box_mean, filtered, is_white
-from crfdask.solver.operations.denoise import blotches, brightness, events, points
+from crfdask.solver.operations.denoise import blotches, events, points
 from crfdask.solver.operations.denoise.observation import Noisy
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
 from crfdask.solver.stack import Box, Solving, stacked
@@ -47,6 +48,7 @@ class Denoiser(Solving):
     mirrors_at_gaps: bool = False
     keeps_points: bool = False
     keeps_events: bool = False
+    blanks: str = "none"
 
     @property
     def plane_halo(self) -> int:
@@ -90,6 +92,11 @@ class Denoiser(Solving):
     @property
     def exact_halo(self) -> int:
         """The halo with which a tile equals the whole image bit for bit."""
+        of_blanks = blank.REACH + self.schedule.reach + self._margin
+        return max(self._solver_halo, of_blanks * (self.blanks != "none"))
+
+    @property
+    def _solver_halo(self) -> int:
         before = max(
             self._filter_reach + blotches.REACH * bool(self.blotch_sigmas),
             _LEVEL_RADIUS * self._has_level,
@@ -121,11 +128,29 @@ class Denoiser(Solving):
         cores = [box[plane].crop(*region.core) for plane in region.planes]
         if not self.basis.rotation or all(core.unknown(nodata).all() for core in cores):
             return cores
+        if self.blanks == "none":
+            return self._solved(box, nodata, region, threads)
+
+        def solved(tile: Tile, part: Region, wanted: np.ndarray | None) -> Tile:
+            return self._solved([tile], nodata, part, threads, wanted)[0]
+
+        keeps_points = self.keeps_points and any(self._may_drift)
+        noise = blank.Noise(self._assumed, self.basis, self.blanks, True, keeps_points)
+        return [blank.restore_sparingly(box[0], nodata, region, noise, solved, self._solver_halo)]
+
+    def _solved(
+        self,
+        box: Box,
+        nodata: float | None,
+        region: Region,
+        threads: int,
+        wanted: np.ndarray | None = None,
+    ) -> list[Tile]:
         wider = region.widened(self._margin, box[0].pixels.shape)
         return [
             self._changed(box[plane].crop(*wider.core), *found, nodata, region.within(wider))
             for plane, found in zip(
-                region.planes, self._changes(box, nodata, wider, threads), strict=True
+                region.planes, self._changes(box, nodata, wider, threads, wanted), strict=True
             )
         ]
 
@@ -156,7 +181,12 @@ class Denoiser(Solving):
         return Tile(restored, core.flags, solved=True)
 
     def _changes(
-        self, box: Box, nodata: float | None, region: Region, threads: int
+        self,
+        box: Box,
+        nodata: float | None,
+        region: Region,
+        threads: int,
+        wanted: np.ndarray | None,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield what the solver does to each core's normalised bands, and where it has a say."""
         planes, levels, known, coarse = zip(
@@ -167,7 +197,7 @@ class Denoiser(Solving):
         noisy = Noisy(
             stacked(planes),
             level,
-            anywhere,
+            anywhere if wanted is None else anywhere & wanted,
             region.deepened(self.keeps_events, len(box)),
             self.schedule,
         )
