@@ -13,7 +13,7 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.axes import parse_axes
 from crfdask.formats.metadata import usable_nodata
-from crfdask.formats.read import FOLDER_READERS, READERS
+from crfdask.formats.read import FOLDER_READERS, NAMED_READERS, READERS, SIGNATURE_BYTES
 from crfdask.formats.read.embedded import upright_xmp
 from crfdask.formats.read.extra_band import ALPHA_READINGS, with_extra_band
 from crfdask.formats.reader import damaged, decoding
@@ -62,13 +62,20 @@ def _open(path: str, how: ReadOptions) -> Source:
         raise location.no_ranges(path)
     if size == 0:
         raise damaged(path, "it is empty")
-    start = location.read_range(path, 0, min(size - 1, 16) or 1)
-    opener = next(name for signatures, name in READERS.items() if start.startswith(signatures))
-    return pkgutil.resolve_name(opener)(path, size, how)
+    start = location.read_range(path, 0, min(size - 1, SIGNATURE_BYTES) or 1)
+    return pkgutil.resolve_name(_opener(path, start, how))(path, size, how)
 
 
-def _holds(folder: str, file: str) -> bool:
-    return not file or (not location.is_remote(folder) and Path(folder, file).exists())
+def _opener(path: str, start: bytes, how: ReadOptions) -> str:
+    name = location.name_of(path).lower()
+    for (suffix, signature), opener in NAMED_READERS.items():
+        if how.version > 1 and name.endswith(suffix) and start.startswith(signature):
+            return opener
+    return next(opener for mark, opener in READERS.items() if re.match(mark, start, re.DOTALL))
+
+
+def _holds(folder: str, pattern: str) -> bool:
+    return not pattern or (not location.is_remote(folder) and any(Path(folder).glob(pattern)))
 
 
 def _names_a_store(url: str) -> bool:
