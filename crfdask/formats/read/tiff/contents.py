@@ -12,6 +12,7 @@ import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from crfdask.formats.read.tiff.pixels import Pages, TiffReader, page_at, series_of
+from crfdask.formats.read.tiff.scanners import side_pictures
 from crfdask.formats.source import ReadOptions, choose_series
 
 _PLAIN = ("generic", "uniform", "shaped")
@@ -49,7 +50,10 @@ def find_contents(path: str, file: TiffFile, how: ReadOptions) -> Contents:
     if numbers and is_plain and not is_whole and len(file.pages) > 1 and how.version > 1:
         images, units = _regroup(path, file, numbers)
     found = [series_of(file, image) for image in images]
-    names = tuple(image.name or "" for image in found)
+    names = given = tuple(image.name or "" for image in found)
+    if first.kind in _SLIDES and how.version > 1:
+        images, names = _with_side_pictures(file, images, names)
+        found = [series_of(file, image) for image in images]
     side = frozenset(
         place
         for place, image in enumerate(found)
@@ -60,7 +64,9 @@ def find_contents(path: str, file: TiffFile, how: ReadOptions) -> Contents:
     labels = [f"page {number}" for number in range(1, len(units) + 1)]
     if how.series in labels:
         return Contents(units[labels.index(str(how.series))], 0, ("",), frozenset())
-    place = choose_series(path, list(names), how.series, _main_image(found, side))
+    # A side picture also answers to the name that the file gives it.
+    wanted = dict(zip(given, names, strict=False)).get(str(how.series), how.series)
+    place = choose_series(path, list(names), wanted, _main_image(found, side))
     if how.series is not None or len(images) - len(side) < 2 or not units:
         return Contents(images[place], place, names, side)
     indices = tuple(index for unit in units for index in _indices(file, unit))
@@ -68,6 +74,20 @@ def find_contents(path: str, file: TiffFile, how: ReadOptions) -> Contents:
     if holds_all and _are_alike(file, indices):
         return Contents(indices, 0, ("",), frozenset())
     return Contents(images[place] if place else units[0], place, names, side, tuple(labels))
+
+
+def _with_side_pictures(
+    file: TiffFile, images: list[Pages], given: tuple[str, ...]
+) -> tuple[list[Pages], tuple[str, ...]]:
+    """Return a slide's images and their names, with the same words for every scanner."""
+    names = [name.lower() if _SIDE_PICTURE.fullmatch(name) else name for name in given]
+    firsts = [series_of(file, image).keyframe.index for image in images]
+    for index, name in side_pictures(file).items():
+        if index in firsts:
+            names[firsts.index(index)] = name
+        else:
+            images, names = [*images, (index,)], [*names, name]
+    return images, tuple(names)
 
 
 def _main_image(images: Sequence[TiffPageSeries], side: frozenset[int]) -> int:

@@ -26,6 +26,7 @@ from crfdask.formats.read.tiff.pixels import (
     segment_shape,
     series_of,
 )
+from crfdask.formats.read.tiff.scanners import with_scanner_notes
 from crfdask.formats.read.tiff.tags import with_tags
 from crfdask.formats.reader import check_piece, damaged
 from crfdask.formats.source import ReadOptions, Source
@@ -34,6 +35,8 @@ from crfdask.stored import Json
 _NAMES = {
     "svs": "SVS",
     "ndpi": "NDPI",
+    "scn": "SCN",
+    "bif": "BIF",
     "ome": "OME-TIFF",
     "imagej": "ImageJ TIFF",
     "mmstack": "Micro-Manager TIFF",
@@ -103,7 +106,8 @@ def _open(opened: OpenTiff, how: ReadOptions, messages: list[str]) -> Source:
     metadata = with_stamp(source.metadata, stamp_in(header), location.redact(path))
     is_scientific = file.is_ome or file.is_imagej or file.is_lsm or file.is_micromanager
     source = _with_appearance(source.replace(metadata=metadata), header, is_scientific)
-    return with_tags(source, chosen)
+    source = with_tags(source, chosen)
+    return with_scanner_notes(source, file, chosen) if how.version > 1 else source
 
 
 def _companions(file: TiffFile, series: TiffPageSeries) -> list[TiffPage]:
