@@ -11,6 +11,7 @@ FOLDER_READERS = {
 # By the end of the name and the first bytes, for files that pass for another format.
 NAMED_READERS = {
     (".mrxs", b""): f"{__name__}.mrxs:open_mrxs",
+    (".nd2", b"\0\0\0\x0cjP  "): f"{__name__}.nd2:open_nd2",
 }
 # By a regular expression for a file's first bytes. The last one takes whatever is left.
 SIGNATURE_BYTES = 132
@@ -25,5 +26,8 @@ READERS = {
     rb"BM": f"{__name__}.pictures:open_bmp",
     rb"GIF8[79]a": f"{__name__}.pictures:open_gif",
     rb".{128}DICM": f"{__name__}.dicom:open_dicom",
+    rb"ZISRAWFILE\0{6}": f"{__name__}.czi.opening:open_czi",
+    rb"\xda\xce\xbe\x0a": f"{__name__}.nd2:open_nd2",
+    rb"p\0\0\0.{4}\*.{4}<\0": f"{__name__}.lif:open_lif",
     rb"": f"{__name__}.gdal.opening:open_gdal",
 }
