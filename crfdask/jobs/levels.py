@@ -13,7 +13,7 @@ from crfdask.jobs.cluster.dispatch import KilledWorkers, in_runs, run_each
 from crfdask.jobs.cluster.manager import Cluster
 from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.progress import Progress
-from crfdask.jobs.tasks import Outcome, Writer
+from crfdask.jobs.tasks import Outcome, Writer, first_fault
 
 # Damage to the input is local. Other faults, this many times running, are not.
 _MOST_FAULTS_IN_A_ROW = 8
@@ -53,7 +53,7 @@ def write_level(writer: Writer, cluster: Cluster, lock: Lock, progress: Progress
         for outcome in _outcomes(writer, cluster, _true_places(waiting), total - resumed):
             lock.check()
             tally.add(outcome, writer)
-            faults = 0 if outcome.error is None or outcome.input_is_damaged else faults + 1
+            faults = faults + 1 if outcome.is_fault else 0
             if faults == _MOST_FAULTS_IN_A_ROW:
                 raise RunError(
                     f"{faults} tiles in a row failed, the last at "
@@ -93,7 +93,7 @@ def _true_places(flags: np.ndarray, step: int = 4096) -> Iterator[int]:
 def _outcomes(
     writer: Writer, cluster: Cluster, indices: Iterator[int], count: int
 ) -> Iterator[Outcome]:
-    for run, result in run_each(cluster, writer, in_runs(indices, count, cluster)):
+    for run, result in run_each(cluster, writer, in_runs(indices, count, cluster), first_fault):
         if isinstance(result, KilledWorkers):
             result = [Outcome(index, error=str(result)) for index in run]
         yield from result

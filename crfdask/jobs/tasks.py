@@ -11,12 +11,11 @@ from dataclasses import dataclass, field
 from crfdask.errors import InputError, RunError
 from crfdask.formats import open_source
 from crfdask.formats.location import redact
-from crfdask.formats.store.layout import PRIVATE
 from crfdask.formats.store.writer import Store
 from crfdask.grid import TileGrid
 from crfdask.jobs.job_input import JobInput, as_window, count_pixels, filled_mask
-from crfdask.jobs.output.folder import Folder
 from crfdask.jobs.output.ledger import Ledger
+from crfdask.jobs.output.lock import run_of
 from crfdask.jobs.retries import is_out_of_room, retried, retried_briefly
 from crfdask.jobs.spec.job import Job
 from crfdask.solver.canvas import Region
@@ -33,6 +32,16 @@ class Outcome:
     counts: dict[str, int] = field(default_factory=dict)
     error: str | None = None
     input_is_damaged: bool = False
+
+    @property
+    def is_fault(self) -> bool:
+        """Whether it failed for a reason that another try, or another machine, may not have."""
+        return self.error is not None and not self.input_is_damaged
+
+
+def first_fault(outcomes: Sequence[Outcome]) -> str | None:
+    """Return the first error that is not the input's."""
+    return next((outcome.error for outcome in outcomes if outcome.is_fault), None)
 
 
 @dataclass(frozen=True)
@@ -112,6 +121,7 @@ class VisibilityCheck:
 
     files: tuple[tuple[str, Json, Json], ...]
     store_url: str
+    run: str | None
 
     @classmethod
     def of(cls, job: Job, reader: JobInput, store_url: str) -> VisibilityCheck:
@@ -119,7 +129,7 @@ class VisibilityCheck:
         files = [(job.input, job.reading, reader.source.fingerprint())]
         if job.mask is not None:
             files.append((job.mask, {}, open_source(job.mask).fingerprint()))
-        return cls(tuple(files), store_url)
+        return cls(tuple(files), store_url, retried(run_of, store_url))
 
     def __call__(self) -> str | None:
         """Say why this worker cannot take part, if it cannot."""
@@ -130,11 +140,11 @@ class VisibilityCheck:
             except (InputError, OSError) as error:
                 return redact(f"cannot read the input {path} ({str(error).rstrip('.')})")
         with contextlib.suppress(InputError, OSError):
-            if retried_briefly(self._find_lock):
-                return None
+            retried_briefly(self._find_lock)
+            return None
         return f"cannot see the output {redact(self.store_url)}"
 
-    def _find_lock(self) -> list[str]:
-        if names := (Folder(self.store_url) / PRIVATE).names():
-            return names
-        raise FileNotFoundError(self.store_url)  # A shared disk may show it a moment later.
+    def _find_lock(self) -> None:
+        # A folder of the same name on the worker's own disk lacks this run's lease.
+        if run_of(self.store_url) != self.run:
+            raise FileNotFoundError(self.store_url)  # A shared disk may show it a moment later.

@@ -8,12 +8,14 @@ from __future__ import annotations
 import asyncio
 import itertools
 import queue
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from crfdask.errors import RunError
 from crfdask.jobs.cluster.calls import Packed, crfdask_task
+from crfdask.jobs.cluster.guard import Guarded, Setback
 from crfdask.jobs.cluster.manager import Cluster
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ _MOST_ROUNDS = 3
 # A task takes more tiles as the cluster grows, so the scheduler's load stays that of this many.
 _SLOTS_PER_TILE_IN_TASK = 64
 _LEAST_TASKS_PER_SLOT = 4
+_RESCUE_SECONDS = 1
 
 
 class KilledWorkers(RunError):
@@ -45,61 +48,143 @@ def in_runs(indices: Iterable[int], count: int, cluster: Cluster) -> Iterator[li
         yield run
 
 
+class _Task(NamedTuple):
+    item: Any
+    losses: int = 0
+    failures: int = 0
+    workers: frozenset[str] | None = None
+    """Where it may run, if not anywhere."""
+
+
+class _Flight:
+    """The tasks that the scheduler holds for one function."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        function: Callable[[Any], Any],
+        find_fault: Callable[[Any], str | None] | None,
+    ) -> None:
+        self.running: dict[Future, _Task] = {}
+        self.finished: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
+        self._cluster, self._client, self._crew = cluster, cluster.client, cluster.crew()
+        self._function, self._find_fault = function, find_fault
+        self._rescued = time.monotonic()
+        self._pack()
+
+    def _pack(self) -> None:
+        crew, function = self._crew, self._function
+        self._admission = crew.admission if crew else None
+        guarded = Guarded(function, self._admission, self._find_fault) if crew else function
+        self._packed = Packed.of(guarded)
+
+    async def _collect(self, future: Future) -> None:
+        try:
+            self.finished.put((future, await future))
+        except BaseException as error:
+            self.finished.put((future, error))
+
+    def submit(self, tasks: list[_Task]) -> None:
+        # Naming workers costs the scheduler time, so it is done only while some are barred.
+        barred = self._crew and self._crew.barred()
+        workers = self._crew.roster.present - barred if self._crew and barred else None
+        columns = [self._packed] * len(tasks), [task.item for task in tasks]
+        try:
+            futures = self._client.map(
+                crfdask_task, *columns, pure=False, workers=workers and sorted(workers)
+            )
+        except Exception as error:
+            raise RunError("The connection to the scheduler was lost.") from error
+        loop: Any = self._client.loop
+        for future, task in zip(futures, tasks, strict=True):
+            self.running[future] = task._replace(workers=workers)
+            # Fetching on the client's own loop leaves this thread free to notice a dead cluster.
+            loop.add_callback(self._collect, future)
+
+    def take(self, future: Future) -> _Task:
+        future.release()
+        return self.running.pop(future)
+
+    def rescue(self) -> None:
+        """Submit again the tasks that a barred worker holds, or that have no worker left."""
+        if self._crew is None or time.monotonic() - self._rescued < _RESCUE_SECONDS:
+            return
+        self._rescued, held = time.monotonic(), set[str]()
+        if barred := self._crew.barred():
+            held.update(*self._client.processing(sorted(barred)).values())
+        if unfit := self._crew.roster.unfit():  # Their results may be out of reach.
+            held.update(*self._client.has_what(sorted(unfit)).values())
+        usable = self._crew.roster.present - barred
+        if stuck := [
+            future
+            for future, task in self.running.items()
+            if future.key in held or (task.workers and task.workers.isdisjoint(usable))
+        ]:
+            self.submit([self.take(future) for future in stuck])
+
+    def try_elsewhere(self, task: _Task, result: Any) -> bool:
+        """Submit a task again if its worker may be why it failed, and tell whether it was."""
+        if self._crew is None or not isinstance(result, Setback | Exception):
+            return False
+        self._cluster.check(at_once=True)
+        if isinstance(result, Setback):
+            task = task._replace(failures=task.failures + (not result.is_unfit))
+            if task.failures >= _MOST_ROUNDS or not self._crew.excuse(result):
+                return False
+            if self._admission is not self._crew.admission:
+                self._pack()
+        else:  # A worker with another crfdask cannot say who it is.
+            self._crew.roster.wait_for_answers()
+            unfit = self._crew.roster.unfit()
+            if not unfit or (task.workers and task.workers.isdisjoint(unfit)):
+                return False
+        self.submit([task])
+        return True
+
+
 def run_each(
-    cluster: Cluster, function: Callable[[_Item], Any], items: Iterable[_Item]
+    cluster: Cluster,
+    function: Callable[[_Item], Any],
+    items: Iterable[_Item],
+    find_fault: Callable[[Any], str | None] | None = None,
 ) -> Iterator[tuple[_Item, Any]]:
     """Call a function on the cluster for each item, and yield items and results as they come.
 
     An exception in a task is raised here. `KilledWorkers` is yielded in place of a result.
+    After an I/O error, or a result in which `find_fault` finds one, another machine tries first.
     """
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
     losses = (KilledWorker, CommClosedError, CancelledError, asyncio.CancelledError)
-    client, packed, waiting = cluster.client, Packed.of(function), iter(items)
-    loop: Any = client.loop
-    running: dict[Future, tuple[_Item, int]] = {}
-    finished: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
-
-    async def collect(future: Future) -> None:
-        try:
-            finished.put((future, await future))
-        except BaseException as error:
-            finished.put((future, error))
-
-    def submit(batch: list[_Item], attempt: int) -> None:
-        try:
-            futures = client.map(crfdask_task, [packed] * len(batch), batch, pure=False)
-        except Exception as error:
-            raise RunError("The connection to the scheduler was lost.") from error
-        for future, item in zip(futures, batch, strict=True):
-            running[future] = item, attempt
-            # Fetching on the client's own loop leaves this thread free to notice a dead cluster.
-            loop.add_callback(collect, future)
-
+    flight, waiting = _Flight(cluster, function, find_fault), map(_Task, items)
     try:
         while True:
             cluster.check()
-            room = _TASKS_PER_SLOT * max(cluster.slots, 1) + 1 - len(running)
+            flight.rescue()
+            room = _TASKS_PER_SLOT * max(cluster.slots, 1) + 1 - len(flight.running)
             # The scheduler takes many tasks at once far more cheaply than one by one.
             if room > cluster.slots // 2 and (batch := list(itertools.islice(waiting, room))):
-                submit(batch, 1)
-            if not running:
+                flight.submit(batch)
+            if not flight.running:
                 return
             try:
-                future, result = finished.get(timeout=0.25)
+                future, result = flight.finished.get(timeout=0.25)
             except queue.Empty:
                 continue
-            item, attempt = running.pop(future)
-            future.release()
-            is_lost = isinstance(result, losses)
+            if future not in flight.running:  # It was rescued.
+                continue
+            task, is_lost = flight.take(future), isinstance(result, losses)
             if isinstance(result, OSError):  # From the task, or from fetching its result?
                 cluster.check(at_once=True)
-            if is_lost and attempt < _MOST_ROUNDS:
-                submit([item], attempt + 1)
+            if not is_lost and flight.try_elsewhere(task, result):
+                continue
+            result = result.result if isinstance(result, Setback) else result
+            if is_lost and task.losses + 1 < _MOST_ROUNDS:
+                flight.submit([task._replace(losses=task.losses + 1)])
             elif isinstance(result, KilledWorker):
                 yield (
-                    item,
+                    task.item,
                     KilledWorkers("Each worker that tried it died, perhaps for lack of memory."),
                 )
             elif is_lost:
@@ -107,9 +192,9 @@ def run_each(
             elif isinstance(result, BaseException):
                 raise _explained(result)
             else:
-                yield item, result
+                yield task.item, result
     finally:
-        for future in running:
+        for future in flight.running:
             future.release()
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import pkgutil
 import threading
 import time
 from collections.abc import Callable
@@ -12,13 +11,15 @@ from typing import TYPE_CHECKING
 
 import dask.system
 
-from crfdask._version import __version__
 from crfdask.errors import InputError, RunError
 from crfdask.formats.location import redact
 from crfdask.formats.text import read_text
 from crfdask.jobs.cluster.calls import Packed, call_aside, one_blas_thread
+from crfdask.jobs.cluster.crew import Crew
+from crfdask.jobs.cluster.guard import Admission
 from crfdask.jobs.cluster.local import LocalCluster, has_dashboard
 from crfdask.jobs.cluster.queues import DEFAULT_MEMORY, QueueCluster
+from crfdask.jobs.cluster.roster import Roster, problem_in, refuse
 from crfdask.jobs.cluster.spec import QUEUES, Capacity, ClusterSpec, is_address
 from crfdask.jobs.progress import Progress
 
@@ -68,6 +69,8 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         self._progress, self._given = progress, client
         self._stack, self._mutex = contextlib.ExitStack(), threading.RLock()
         self._own: LocalCluster | QueueCluster | None = None
+        self._roster: Roster | None = None
+        self._job = threading.local()
         self._started = False
         self.failure: BaseException | None = None
         self._checked = self._had_workers = 0.0
@@ -116,6 +119,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
             self._own = QueueCluster(self._stack, self.spec)
             self._progress.say(f"Submitted {self.spec.jobs} {self.spec.type} job(s).")
         self.client = self._given or self._new_client()
+        self._roster = None if self.is_local else Roster(self.client)
         if self._own.has_dashboard if self._own else _serves_dashboard(self.client):
             link = (self._own.cluster if self._own else self.client).dashboard_link
             self._progress.say(f"Dashboard: {link}")
@@ -144,8 +148,8 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         while not self.slots:
             self.check(at_once=True)
             time.sleep(0 if self.slots else 0.05 if self.is_local else _CHECK_SECONDS)
-        if not self.is_local:
-            self._check_installations()
+        if self._roster is not None:
+            self._roster.check()
         del demand
 
     def check(self, at_once: bool = False) -> None:
@@ -174,6 +178,11 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         except (OSError, AttributeError):
             raise RunError("The connection to the scheduler was lost.") from None
         self.slots = sum(threads.values())
+        if self._roster is not None:
+            # The workers of a queue retire all the time.
+            for worker in () if self.is_own else sorted(self._roster.present - threads.keys()):
+                self._progress.say(f"Worker {worker} has left. The others take its work.")
+            self._roster.update(threads)
         if self.slots:
             self._had_workers, self._said_waiting = time.monotonic(), False
         waited = time.monotonic() - self._had_workers
@@ -202,48 +211,26 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         fallback = Capacity(self.spec.memory_bytes or DEFAULT_MEMORY)
         return min(capacities, key=lambda c: c.memory / c.threads, default=fallback)
 
-    def _check_installations(self) -> None:
-        # Only the standard library is sure to be there.
-        question = (pkgutil.resolve_name, "crfdask:__version__")
-        answers = self.client.run(*question, on_error="return")
-        self._refuse(
-            {worker: _version_problem(answer) for worker, answer in answers.items()},
-            f"Install crfdask {__version__} for every worker.",
-        )
-        try:
-            self.client.run_on_scheduler(*question)
-        except ImportError:
-            raise InputError(
-                "The scheduler has no crfdask, which it needs to read tasks. "
-                f"Install crfdask {__version__} there too."
-            ) from None
-
     def check_workers(self, find_problem: Callable[[], str | None], remedy: str) -> None:
-        """Ask each worker on another machine for a problem, and raise an error if any has one."""
-        if not self.is_local:
-            answers = self.client.run(call_aside, Packed.of(find_problem), on_error="return")
-            self._refuse({worker: _problem(answer) for worker, answer in answers.items()}, remedy)
+        """Ask each worker on another machine for a problem, and raise an error if any has one.
 
-    @staticmethod
-    def _refuse(problems: dict[str, str | None], remedy: str) -> None:
-        found = [(worker, problem) for worker, problem in sorted(problems.items()) if problem]
-        if found:
-            others = f", and {len(found) - 1} more cannot take part" if len(found) > 1 else ""
-            raise InputError(f"Worker {found[0][0]} {found[0][1]}{others}. {remedy}")
+        A worker that joins later asks itself, before its first task from this thread's job.
+        """
+        if self._roster is None:
+            return
+        admission = Admission(find_problem)
+        self._job.crew = Crew(self._roster, self._progress.warn, admission)
+        self.check(at_once=True)
+        self._roster.wait_for_answers()
+        fit = sorted(self._roster.present - self._roster.unfit().keys())
+        answers = self.client.run(call_aside, Packed.of(admission), workers=fit, on_error="return")
+        refuse({worker: problem_in(answer) for worker, answer in answers.items()}, remedy)
 
-
-def _problem(answer: str | Exception | None) -> str | None:
-    if isinstance(answer, OSError):  # It died while it was asked; its tiles go to the others.
-        return None
-    return f"cannot run crfdask ({answer!r})" if isinstance(answer, Exception) else answer
-
-
-def _version_problem(answer: str | Exception | None) -> str | None:
-    if isinstance(answer, ModuleNotFoundError) and "crfdask" in str(answer):
-        return "has no crfdask"
-    if isinstance(answer, Exception):
-        return _problem(answer)
-    return None if answer == __version__ else f"has crfdask version {answer}"
+    def crew(self) -> Crew | None:
+        """Return the workers of this thread's job. Local workers are all alike, and need none."""
+        if self._roster is None:
+            return None
+        return getattr(self._job, "crew", None) or Crew(self._roster, self._progress.warn)
 
 
 def _serves_dashboard(client: Client) -> bool:

@@ -40,6 +40,11 @@ def holder(store_url: str) -> Json | None:
     return lease if time.time() - lease.get("renewed", 0) < EXPIRY_SECONDS else None
 
 
+def run_of(store_url: str) -> str | None:
+    """Return what tells the run that has a store's lease from any other."""
+    return ((Folder(store_url) / PRIVATE).read_json(_LEASE) or {}).get("token")
+
+
 def _machine() -> str:
     """Name the space within which process ids mean something: containers share host names."""
     try:
