@@ -1,7 +1,21 @@
-"""End the S3 connections of a test, whose server is about to go."""
+"""Settings for a local S3 server, and an end to a test's connections to it."""
+
+import os
 
 import s3fs
 from zarr.core.sync import sync
+
+
+def s3_settings(endpoint):
+    """Return the variables that keep a client to one server, with made-up credentials."""
+    return {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": "testing",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        **{name: "" for name in os.environ if name.lower().endswith("_proxy")},
+    }
 
 
 def forget_s3_connections():

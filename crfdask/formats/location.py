@@ -1,13 +1,14 @@
 """Local paths and URLs behind one small interface. A local path is never read as a pattern."""
 
 import contextlib
+import contextvars
 import errno
 import functools
 import io
 import os
 import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote, urlsplit, urlunsplit
@@ -21,6 +22,12 @@ _CACHED_BLOCKS = 8
 _MERGE_GAP = 1 << 18
 _MERGE_LIMIT = 1 << 23
 _REQUESTS_AT_ONCE = 8
+# s3fs repeats what botocore has repeated. Their own 5 and 5 make a dead link look like a hang.
+_BOTOCORE_ATTEMPTS, _S3FS_ATTEMPTS = 3, 2
+_SLOWEST_BYTES_A_SECOND = 50_000
+_fence: contextvars.ContextVar[Callable[[], None] | None] = contextvars.ContextVar(
+    "fence", default=None
+)
 
 
 def is_remote(path: str) -> bool:
@@ -65,18 +72,47 @@ def sibling(path: str, name: str) -> str:
     return f"{path.split('?')[0].rsplit('/', 1)[0]}/{name}"
 
 
-def filesystem(url: str) -> tuple[Any, str]:
-    """Return the fsspec file system of a URL, and the path within it."""
+def silence_seconds() -> float:
+    """Return how long a connection may be silent before it counts as dead: as long as in Dask."""
+    import dask.config
+    import dask.utils
+
+    return dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp", "30s"))
+
+
+def storage_options(url: str, *, repeats: bool = True) -> Json:
+    """Return fsspec's options for a URL, with which no read waits long on a dead link."""
+    import fsspec.config
+
+    protocol, silence = url.split("://")[0], silence_seconds()
+    # Other processes write to our stores, so a remembered listing would be stale.
+    options: Json = {"use_listings_cache": False}
+    users = fsspec.config.conf.get(protocol, {})
+    if protocol in ("http", "https"):
+        import aiohttp
+
+        # A signed URL must reach the server exactly as it was given.
+        options["encoded"] = "?" in url
+        timeout = aiohttp.ClientTimeout(sock_connect=silence, sock_read=silence)
+        options["client_kwargs"] = {"timeout": timeout} | users.get("client_kwargs", {})
+    elif protocol == "s3":
+        retries = {"total_max_attempts": _BOTOCORE_ATTEMPTS if repeats else 1}
+        limits = {"connect_timeout": silence / 6, "read_timeout": silence / 2, "retries": retries}
+        options["config_kwargs"] = limits | users.get("config_kwargs", {})
+        options["config_kwargs"] |= {} if repeats else {"retries": retries}
+    return options
+
+
+def filesystem(url: str, *, repeats: bool = True) -> tuple[Any, str]:
+    """Return the fsspec file system of a URL, and the path within it.
+
+    Unless it `repeats`, it makes each request once only.
+    """
     import fsspec
 
     protocol = url.split("://")[0]
-    # Other processes write to our stores, so a remembered listing would be stale.
-    options: dict[str, Any] = {"use_listings_cache": False}
-    if protocol in ("http", "https"):
-        # A signed URL must reach the server exactly as it was given.
-        options["encoded"] = "?" in url
     try:
-        system = fsspec.filesystem(protocol, **options)
+        system = fsspec.filesystem(protocol, **storage_options(url, repeats=repeats))
     except ImportError as error:
         remedy = "Install crfdask[s3]." if protocol == "s3" else f"{error}."
         raise InputError(f"{protocol}:// needs a package that is missing. {remedy}") from None
@@ -84,6 +120,8 @@ def filesystem(url: str) -> tuple[Any, str]:
         raise InputError(
             f"{protocol}:// is not a known kind of URL. Use a path, s3:// or https://."
         ) from None
+    if protocol == "s3":
+        system.retries = _S3FS_ATTEMPTS if repeats else 1
     return system, system._strip_protocol(url)
 
 
@@ -231,15 +269,32 @@ def no_ranges(path: str) -> InputError:
     )
 
 
+@contextlib.contextmanager
+def fenced(check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` just before each `write_bytes` of this thread, which it stops by raising.
+
+    No library repeats such a write behind the check's back, so the caller must.
+    """
+    token = _fence.set(check)
+    try:
+        yield
+    finally:
+        _fence.reset(token)
+
+
 def write_bytes(path: str, data: bytes, scratch: str, *, sync: bool = False) -> None:
     """Write a file so that it is either complete or not there, whenever the process dies.
 
     `scratch` is a folder on the same disk. With `sync`, wait until the disk has the file.
     """
+    if check := _fence.get():
+        check()
     if is_remote(path):
-        system, inner = filesystem(path)
+        system, inner = filesystem(path, repeats=check is None)
+        # No time-out of the libraries covers an upload that stalls.
+        seconds = silence_seconds() + len(data) / _SLOWEST_BYTES_A_SECOND
         with network_errors(path):
-            system.pipe_file(inner, data)
+            system.pipe_file(inner, data, **({"timeout": seconds} if system.async_impl else {}))
         return
     partial = Path(scratch, uuid.uuid4().hex)
     partial.parent.mkdir(parents=True, exist_ok=True)
@@ -250,6 +305,8 @@ def write_bytes(path: str, data: bytes, scratch: str, *, sync: bool = False) -> 
             if sync:
                 file.flush()
                 os.fsync(file.fileno())
+        if check:  # A shared disk may have hung for any time since.
+            check()
         partial.replace(path)
     except BaseException:
         partial.unlink(missing_ok=True)

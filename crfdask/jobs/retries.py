@@ -2,18 +2,19 @@
 
 import contextlib
 import errno
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import tenacity
 
 from crfdask.errors import InputError, RunError
-from crfdask.formats.location import redact
+from crfdask.formats.location import redact, silence_seconds
 
 _Result = TypeVar("_Result")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 ATTEMPTS = 7
-_ATTEMPTS_AT_START = 4
+_ATTEMPTS_AT_START, _SECONDS_AT_START = 4, 10
 FIRST_PAUSE_SECONDS = 0.25
 
 
@@ -24,22 +25,33 @@ def is_out_of_room(error: BaseException) -> bool:
 
 def retried(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """Call a function, and again after doubling pauses while it has I/O errors."""
-    return _retrying(ATTEMPTS)(function, *arguments)
+    return _retrying(ATTEMPTS, _Overdue())(function, *arguments)
 
 
 def retried_briefly(function: Callable[..., _Result], *arguments: Any, **options: Any) -> _Result:
     """Like `retried`, before a run starts: the user is waiting, and has nothing to lose."""
-    return _retrying(_ATTEMPTS_AT_START)(function, *arguments, **options)
+    overdue = tenacity.stop_after_delay(_SECONDS_AT_START)
+    return _retrying(_ATTEMPTS_AT_START, overdue)(function, *arguments, **options)
 
 
-def _retrying(attempts: int) -> tenacity.Retrying:
+class _Overdue(tenacity.stop.stop_base):
+    """Ends attempts that each wait for a time-out. The first may have been long and useful."""
+
+    _first_failure: float | None = None
+
+    def __call__(self, retry_state: tenacity.RetryCallState) -> bool:
+        self._first_failure = self._first_failure or time.monotonic()
+        return time.monotonic() - self._first_failure > silence_seconds()
+
+
+def _retrying(attempts: int, overdue: tenacity.stop.stop_base) -> tenacity.Retrying:
     return tenacity.Retrying(
         retry=tenacity.retry_if_exception(
             lambda e: isinstance(e, OSError) and not is_out_of_room(e)
         ),
         wait=tenacity.wait_exponential(FIRST_PAUSE_SECONDS)
         + tenacity.wait_random(0, FIRST_PAUSE_SECONDS),
-        stop=tenacity.stop_after_attempt(attempts),
+        stop=tenacity.stop_after_attempt(attempts) | overdue,
         reraise=True,
     )
 

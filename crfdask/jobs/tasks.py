@@ -73,8 +73,9 @@ class Writer:
 
     def _attempt(self, index: int) -> Outcome:
         try:
-            chunks, counts = self._reduce(index) if self.level else self._restore(index)
-            retried(self.ledger.mark, self.level, index, chunks, counts)
+            with self.ledger.while_claimed():
+                chunks, counts = self._reduce(index) if self.level else self._restore(index)
+                retried(self.ledger.mark, self.level, index, chunks, counts)
         except Exception as error:
             if is_out_of_room(error) or isinstance(error, RunError):
                 raise
@@ -92,7 +93,6 @@ class Writer:
         chunks: dict[str, int] = {}
         counts: Counter[str] = Counter()
         restored = restore_window(recipe, box, region)
-        self._check_claim()
         for tile, number, at in zip(
             restored, region.planes, place.through(grid.axis, own), strict=True
         ):
@@ -103,16 +103,8 @@ class Writer:
         return chunks, {"solved": int(restored[0].solved), **counts}
 
     def _reduce(self, index: int) -> tuple[dict[str, int], dict[str, int]]:
-        self._check_claim()
         block = self.store.pyramid_blocks(self.level)[index]
         return retried(self.store.build_block, self.level, block), {}
-
-    def _check_claim(self) -> None:
-        if not retried(self.ledger.is_claimed):
-            raise RunError(
-                f"{redact(self.ledger.store_url)} was removed or replaced during the run, "
-                "or a worker cannot see it."
-            )
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,16 @@ A block is a tile of the full image (level 0) or a piece of a pyramid level. Onl
 checksums hold proves that it is written, so a power cut or a torn file costs just that block.
 """
 
+import contextlib
+import math
+import time
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from crfdask.errors import RunError
+from crfdask.formats.location import fenced, redact
 from crfdask.formats.store.layout import PRIVATE
 from crfdask.jobs.output.folder import Folder
 from crfdask.jobs.retries import retried
@@ -15,6 +21,8 @@ from crfdask.stored import FORMAT_VERSION
 
 # Marks lie in folders of this many, so that no listing and no audit grows with the image.
 _PAGE = 256
+# Reading the claim before every chunk would double the requests to an object store.
+_TRUST_SECONDS = 1.0
 
 
 @dataclass
@@ -46,6 +54,33 @@ class Ledger:
         """Tell whether it still does. A dead run's workers may outlive it."""
         claim = Folder(self.store_url).read_json(f"{PRIVATE}/job.json")
         return claim is not None and claim.get("job") == self.job
+
+    @contextlib.contextmanager
+    def while_claimed(self) -> Iterator[None]:
+        """Let this thread write only while the store is the job's.
+
+        A worker that was cut off may come back when another job has the store, or none.
+        """
+        asked = -math.inf
+
+        def check() -> None:
+            nonlocal asked
+            for _ in range(2):  # An answer that was long on its way is old too.
+                if time.monotonic() - asked > _TRUST_SECONDS:
+                    asked = self._confirm_claim()
+
+        retried(check)
+        with fenced(check):
+            yield
+
+    def _confirm_claim(self) -> float:
+        asked = time.monotonic()
+        if not self.is_claimed():
+            raise RunError(
+                f"{redact(self.store_url)} was removed or replaced during the run, "
+                "or a worker cannot see it."
+            )
+        return asked
 
     def mark(self, level: int, index: int, chunks: dict[str, int], counts: dict[str, int]) -> None:
         """Record that a block is written."""
