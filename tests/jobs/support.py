@@ -96,18 +96,21 @@ def is_gone(process):
 
 
 class Process(subprocess.Popen):
-    """A Python process whose output goes to files."""
+    """A Python process whose output goes to files. A `prefix` is a command that runs it."""
 
-    def __init__(self, arguments, name, environment, **options):
+    def __init__(self, arguments, name, environment, prefix=(), **options):
         self._out, self._err = name.with_suffix(".out"), name.with_suffix(".err")
         with self._out.open("w") as out, self._err.open("w") as err:
-            command = [sys.executable, *map(str, arguments)]
+            command = [*prefix, sys.executable, *map(str, arguments)]
             super().__init__(
                 command, stdout=out, stderr=err, env=environment, start_new_session=True, **options
             )
 
     def log(self):
         return self._err.read_text()
+
+    def wait_for(self, text):
+        wait_until(lambda: text in self.log(), self)
 
     def children(self):
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -158,7 +161,7 @@ class Processes(contextlib.AbstractContextManager):
         loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
         command = ["-m", "dask", "worker", *loopback, "--no-nanny", "--nthreads", "1"]
         process = self.python(*command, "--scheduler-file", file, *arguments, **options)
-        wait_until(lambda: "Registered to" in process.log(), process)
+        process.wait_for("Registered to")
         return process
 
     def __exit__(self, *exception):
