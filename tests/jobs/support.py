@@ -157,11 +157,12 @@ class Processes(contextlib.AbstractContextManager):
         wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"), process)
         return process
 
-    def worker(self, file, *arguments, **options):
+    def worker(self, file, *arguments, wait=True, **options):
         loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
         command = ["-m", "dask", "worker", *loopback, "--no-nanny", "--nthreads", "1"]
         process = self.python(*command, "--scheduler-file", file, *arguments, **options)
-        process.wait_for("Registered to")
+        if wait:
+            process.wait_for("Registered to")
         return process
 
     def __exit__(self, *exception):

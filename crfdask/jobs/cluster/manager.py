@@ -181,7 +181,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         if self._roster is not None:
             # The workers of a queue retire all the time.
             for worker in () if self.is_own else sorted(self._roster.present - threads.keys()):
-                self._progress.say(f"Worker {worker} has left. The others take its work.")
+                self._progress.say(f"Worker {worker} has left.")
             self._roster.update(threads)
         if self.slots:
             self._had_workers, self._said_waiting = time.monotonic(), False

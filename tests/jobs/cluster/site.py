@@ -25,7 +25,14 @@ class Node:
 
     def __init__(self, process, temporary):
         self.process, self._temporary = process, temporary
-        self.address = process.log().split("Start worker at:")[1].split()[0]
+
+    def registered(self):
+        self.process.wait_for("Registered to")
+        return self
+
+    @property
+    def address(self):
+        return self.registered().process.log().split("Start worker at:")[1].split()[0]
 
     def count(self, point):
         return self.process.log().count(f"witness: {point}")
@@ -51,7 +58,7 @@ class Site(contextlib.ExitStack):
         """Make the network, and start the scheduler with some variables of its own."""
         self.enter_context(self.network)
         host, options = self.network.addresses["scheduler"], self.on("scheduler", **variables)
-        self.scheduler = self._processes.scheduler(self._file, "--host", host, **options)
+        self._processes.scheduler(self._file, "--host", host, **options)
 
     def on(self, host, prefix=(), **variables):
         """Return the options with which `Processes` starts something on a host."""
@@ -72,11 +79,12 @@ class Site(contextlib.ExitStack):
         witness = Path(__file__).with_name("witness.py")
         arguments = ["--host", self.network.addresses[host], "--preload", witness, *arguments]
         options = self.on(host, map(os.fspath, prefix), **variables)
-        process = self._processes.worker(self._file, *arguments, **options)
+        process = self._processes.worker(self._file, *arguments, wait=False, **options)
         return Node(process, options["environment"]["TMPDIR"])
 
     def workers(self, *hosts):
-        return [self.worker(host) for host in hosts]
+        starting = [self.worker(host) for host in hosts]
+        return [node.registered() for node in starting]
 
     def denoise(self, source, out, *flags):
         flags = [*QUICK_FLAGS, "--tile", 64, "--scheduler", self._file, "--json", *flags]

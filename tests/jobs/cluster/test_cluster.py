@@ -1,12 +1,15 @@
 """Schedulers and workers that the user started."""
 
 import json
+import shutil
 import signal
+from pathlib import Path
 
 import dask
 import pytest
 from distributed import Client, Security
 
+import crfdask
 from crfdask.errors import InputError, RunError
 from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.parts import restore_file
@@ -111,4 +114,22 @@ def test_tls_and_a_lost_scheduler(source, out, processes, client, undisturbed):
     assert "scheduler was lost" in run.finish(1).log()
     worker.kill()
     assert restore_file(quick_job(source, out), client=client)["tiles_resumed"] == 8
+    assert files_of(out) == undisturbed
+
+
+def test_a_late_worker_of_another_version_gets_no_tiles(
+    source, out, processes, scheduler, idle, undisturbed
+):
+    other = shutil.copytree(Path(crfdask.__file__).parent, processes.folder / "other/crfdask")
+    (other / "_version.py").write_text('__version__ = "0.0.1"\n')
+    processes.let_through(1)
+    processes.worker(scheduler)
+    run = processes.crfdask(
+        "denoise", source, out, *QUICK_FLAGS, "--tile", 64, "--scheduler", scheduler
+    )
+    wait_until(lambda: (out / ".crfdask/job.json").exists(), run)
+    processes.worker(scheduler, environment={"PYTHONPATH": other.parent})
+    run.wait_for("has crfdask version 0.0.1. The others take its work.")
+    processes.let_through()
+    run.finish()
     assert files_of(out) == undisturbed

@@ -109,6 +109,8 @@ def test_workers_that_join_late_and_are_unfit(site, source, tmp_path_factory, un
         "cannot see the output": site.worker("b", instead={out.parent: outputs}),
         "cannot be reached by the scheduler": site.worker("b", "--worker-port", 7000),
     }
+    for node in late.values():
+        node.registered()
     # For this run they are there from the start.
     refused = site.denoise(source, out.with_stem("next"))
     for problem, node in late.items():

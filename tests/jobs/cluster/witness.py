@@ -1,10 +1,12 @@
 """Preloaded into a worker, whose log then shows what it did with each tile.
 
-A worker waits at two points for as long as a file of that name is in its temporary folder.
+A worker waits at a point for as long as a file of that name is in its temporary folder.
 """
 
+import atexit
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from crfdask.formats.store.writer import Store
 from crfdask.jobs.tasks import Writer
 
 _attempt, _write_tile = Writer._attempt, Store.write_tile
+_busy = threading.Lock()
 
 
 def _reach(point):
@@ -23,6 +26,7 @@ def _reach(point):
 def _watched_attempt(writer, index):
     if writer.level:
         return _attempt(writer, index)
+    _busy.acquire()
     _reach("reading")
     try:
         outcome = _attempt(writer, index)
@@ -30,6 +34,7 @@ def _watched_attempt(writer, index):
         return outcome
     finally:
         _reach("over")
+        _busy.release()
 
 
 def _watched_write(*arguments):
@@ -38,4 +43,6 @@ def _watched_write(*arguments):
 
 
 def dask_setup(worker):
+    # Dask gives the tile of a closing worker 30 s, which a test on a busy machine may outlast.
+    atexit.register(_busy.acquire)
     Writer._attempt, Store.write_tile = _watched_attempt, _watched_write
