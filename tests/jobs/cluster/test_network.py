@@ -60,8 +60,9 @@ def test_cuts_on_a_shared_folder(site, source, out, client, undisturbed):
     # This cut outlasts Dask's time-out, and the run.
     run = holding_tiles(site, [a, b], source, out, "--overwrite")
     site.network.cut("b")
+    run.wait_for(f"Worker {b.address} has left")
     a.release("writing")
-    assert f"Worker {b.address} has left" in run.finish().log()
+    assert run.finish().summary()["workers"] == 1
     assert files_of(out) == undisturbed
 
     # When the worker gets to write its tile, the store is another job's.
