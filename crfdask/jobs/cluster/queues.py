@@ -216,8 +216,11 @@ class QueueCluster:
         for name in ended:
             self._last_seen.pop(name, None)
             jobs.pop(name, None)
+        # Some seconds after a worker is lost, Dask cancels the job of that name. It would give
+        # the same name to the successor, which may then still be waiting in the queue.
+        self.cluster._i += 1
         try:
-            # Dask reuses names, so it must forget a job before it will submit its successor.
+            # Dask must forget a job before it will submit its successor.
             with contextlib.suppress(RuntimeError):
                 self.cluster.sync(self._settle)
             self._submit()

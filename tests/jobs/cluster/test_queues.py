@@ -94,12 +94,15 @@ def test_a_job_that_ends_is_replaced(source, out, processes, undisturbed):
     path = install(folder, sbatch=sbatch, scancel=scancel)
     (folder / "p.toml").write_text(PIPELINE.format(source=source, out=out))
     processes.let_through(8)
-    run = processes.crfdask("run", "p.toml", "--json", environment={"PATH": path})
+    # Dask gives the first job up while the second is starting.
+    settings = {"PATH": path, "DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "11500ms"}
+    run = processes.crfdask("run", "p.toml", "--json", environment=settings)
     wait_until(lambda: marks(out) == 8, run)
     psutil.Process(int((folder / "submitted").read_text())).kill()
     processes.let_through()
     assert run.finish().summary()["tiles_computed"] == 20
     assert files_of(out) == undisturbed
+    assert len(set(re.findall(r"Worker name: +(\S+)", (folder / "jobs.log").read_text()))) == 2
     _, second = map(int, (folder / "submitted").read_text().split())
     wait_until(lambda: not psutil.pid_exists(second) or is_gone(psutil.Process(second)))
 
