@@ -55,10 +55,7 @@ def restore_file(
 def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> Summary:
     """Run a job, on a cluster that other jobs may share unless it runs ``alone``."""
     started, begun = time.monotonic(), as_begun(job)
-    if (
-        begun.version < FORMAT_VERSION
-        and _source(job).pages + _source(job).shape != _source(begun).shape
-    ):
+    if begun.version < FORMAT_VERSION and _was_misread(job, begun):
         progress.warn(
             f"{redact(job.output)} was begun by an earlier crfdask, which missed a page or a band "
             "of the input. Remove it to restore them all."
@@ -85,6 +82,13 @@ def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> S
         summaries = _collect(whole, list(parts), run_parts, cluster, progress)
         summaries[0]["warnings"] = [*whole.warnings, *summaries[0]["warnings"]]
     return join(job, summaries, COUNTS) | {"seconds": round(time.monotonic() - started, 3)}
+
+
+def _was_misread(job: Job, begun: Job) -> bool:
+    try:
+        return _source(job).pages + _source(job).shape != _source(begun).shape
+    except InputError:  # Reading it rightly needs an extra, and finishing the old run does not.
+        return True
 
 
 def _collect(
