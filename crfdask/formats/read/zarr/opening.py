@@ -47,7 +47,7 @@ def _open_node(path: str, zipped: bool, key: str = "", **options: Any) -> Any:
     elif zipped:
         store = ZipStore(path, mode="r")
     elif location.is_remote(path):
-        store = FsspecStore.from_url(path, read_only=True)
+        store = FsspecStore.from_url(path, location.storage_options(path), read_only=True)
     else:
         store = LocalStore(path, read_only=True)
     # zarr remarks on stray files, and on codecs outside its specification.
