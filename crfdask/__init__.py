@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from crfdask.api import deblur, denoise, diagnose, estimate_noise, inpaint, restore
     from crfdask.formats import open_image
     from crfdask.jobs import run
+    from crfdask.jobs.preview import Preview
     from crfdask.solver.diagnosis import Diagnosis
     from crfdask.solver.noise import NoiseModel
     from crfdask.solver.stage import Stage
@@ -20,6 +21,7 @@ __all__ = [
     "Diagnosis",
     "InputError",
     "NoiseModel",
+    "Preview",
     "RunError",
     "Stage",
     "__version__",
@@ -37,6 +39,7 @@ __all__ = [
 _HOMES = {
     "Diagnosis": "solver.diagnosis",
     "NoiseModel": "solver.noise",
+    "Preview": "jobs.preview",
     "Stage": "solver.stage",
     "open_image": "formats",
     "run": "jobs",

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ from crfdask.formats.source import Source
 if TYPE_CHECKING:
     import dask.array
 
-_CHUNK = 2048
+_CHUNK, _VIEW_CHUNK = 2048, 512
 _MOST_CHUNKS = 10_000
 _CHUNK_BYTES = 128 << 20
 
@@ -51,6 +52,15 @@ class Image:
     alpha: dask.array.Array | None = None
     masked: dask.array.Array | None = None
     infrared: dask.array.Array | None = None
+    _source: Source | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def levels(self) -> list[dask.array.Array]:
+        """`data`, and then each smaller copy that the file holds, in small chunks for viewing."""
+        if self._source is None:
+            return [self.data]
+        levels = [self._source, *self._source.smaller()]
+        return [_lazy(one, "pixels", one.shape[-3], one.dtype, _VIEW_CHUNK) for one in levels]
 
 
 def open_image(
@@ -105,6 +115,7 @@ def open_image(
         alpha=extra if source.has_alpha else None,
         infrared=None if source.has_alpha else extra,
         masked=_lazy(source, "masked", mask_bands, np.dtype(bool)) if mask_bands else None,
+        _source=source,
     )
 
 
@@ -127,12 +138,13 @@ class _Slices:
         return from_canonical(getattr(window, self.part)[(None,) * len(lead)], self.source.axes)
 
 
-def _lazy(source: Source, part: str, bands: int, dtype: np.dtype) -> dask.array.Array:
+def _lazy(
+    source: Source, part: str, bands: int, dtype: np.dtype, side: int = _CHUNK
+) -> dask.array.Array:
     import dask.array
 
     *lead, _, height, width = source.shape
     pixel_bytes = source.shape[-3] * source.dtype.itemsize
-    side = _CHUNK
     while side > 256 and side**2 * pixel_bytes > _CHUNK_BYTES:
         side //= 2
     while height * width > _MOST_CHUNKS * side**2 and 4 * side**2 * pixel_bytes <= _CHUNK_BYTES:

@@ -231,16 +231,15 @@ class Source:
             top, left = (max(n * quarter // 4 - side // 2, 0) for n in (height, width))
             yield self.read((0,) * len(lead), slice(top, top + side), slice(left, left + side))
 
-    def reduced(self, side: int) -> Source | None:
-        """Return the file's smallest overview whose longer side is at least `side`, if any.
-
-        It is for display: its metadata is still that of the full resolution.
-        """
+    def smaller(self) -> list[Source]:
+        """Return the file's overviews from large to small, with the full resolution's metadata."""
         levels = [self.replace(reader=reader) for reader in self.reader.overviews()]
-        levels = [
-            s for s in levels if s.shape[:-2] == self.shape[:-2] and max(s.shape[-2:]) >= side
-        ]
-        return min(levels, key=lambda level: level.shape[-1], default=None)
+        alike = [level for level in levels if level.shape[:-2] == self.shape[:-2]]
+        return sorted(alike, key=lambda level: -level.shape[-1])
+
+    def reduced(self, side: int) -> Source | None:
+        """Return the file's smallest overview whose longer side is at least `side`, if any."""
+        return next((s for s in reversed(self.smaller()) if max(s.shape[-2:]) >= side), None)
 
     def refusal(self) -> str | None:
         """Say why restoration has no meaning for this image, if it has none."""

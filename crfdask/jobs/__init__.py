@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
+
+from crfdask.errors import RunError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -13,7 +16,11 @@ __all__ = ["run"]
 
 
 def run(
-    pipeline: str | os.PathLike[str] | Mapping[str, Any], *, client: Client | None = None
+    pipeline: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    client: Client | None = None,
+    progress: Callable[[str, int, int], object] | None = None,
+    cancel: threading.Event | None = None,
 ) -> dict[str, Any]:
     """Run a pipeline, or continue it if it was interrupted.
 
@@ -23,6 +30,11 @@ def run(
         A TOML file, or a dict of the same shape whose paths are relative to the working folder.
     client : distributed.Client, optional
         A cluster to use in place of the pipeline's own. It is left open.
+    progress : callable, optional
+        Called from any thread with a stage, the blocks done and their total. With a total of 0,
+        the text is a line of news.
+    cancel : threading.Event, optional
+        Set it to stop the run with a `RunError`. What is written is kept for the next run.
 
     Returns
     -------
@@ -46,6 +58,13 @@ def run(
     """
     # A scheduler imports this package to read a task, and must not wait for Numba and Zarr.
     from crfdask.jobs.batch import run_pipeline
+    from crfdask.jobs.cluster.manager import Stopped
+    from crfdask.jobs.progress import Watched
     from crfdask.jobs.spec.pipeline import load_pipeline
 
-    return run_pipeline(load_pipeline(pipeline), client=client)
+    try:
+        return run_pipeline(
+            load_pipeline(pipeline), client=client, progress=Watched(progress, cancel)
+        )
+    except Stopped:
+        raise RunError("Cancelled. Nothing is lost; the same run continues from here.") from None

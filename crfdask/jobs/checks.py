@@ -30,8 +30,9 @@ class CheckedJob:
         """Open a job's files, reading only their headers."""
         output = Output(job.output)
         with unreachable_is_bad_input():
-            masking = {"mask": job.mask, "mask_per_band": job.mask_per_band}
-            reader = retried_briefly(JobInput.open, job.input, job.steps, **masking, **job.reading)
+            reader = retried_briefly(
+                JobInput.open, job.input, job.steps, **job.masking, **job.reading
+            )
             output.check_place(reader.files)
             warnings = check_export(reader.source, job.output, **job.writing)
             return cls(job, reader, output, describe_job(job, reader), tuple(warnings))

@@ -1,7 +1,8 @@
 """How a run tells its user what is going on."""
 
 import contextlib
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 
 Bar = contextlib.AbstractContextManager[Callable[[int], None]]
 
@@ -17,6 +18,9 @@ def duration(seconds: float) -> str:
 class Progress:
     """Receives a run's news, from any thread. This one is silent; the command line's prints."""
 
+    cancel: threading.Event | None = None
+    """Once it is set, the run gives up."""
+
     def say(self, text: str) -> None:
         """Take one line of news."""
 
@@ -26,6 +30,28 @@ class Progress:
     def bar(self, label: str, done: int, total: int) -> Bar:
         """Yield a function that takes the number of blocks just completed."""
         return contextlib.nullcontext(lambda count: None)
+
+
+class Watched(Progress):
+    """Hands the news to the ``progress`` of `crfdask.run`."""
+
+    def __init__(
+        self, report: Callable[[str, int, int], object] | None, cancel: threading.Event | None
+    ) -> None:
+        self._report, self.cancel = report or (lambda *news: None), cancel
+
+    def say(self, text: str) -> None:
+        self._report(text, 0, 0)
+
+    @contextlib.contextmanager
+    def bar(self, label: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
+        def advance(count: int) -> None:
+            nonlocal done
+            done += count
+            self._report(label, done, total)
+
+        advance(0)
+        yield advance
 
 
 class Labelled(Progress):

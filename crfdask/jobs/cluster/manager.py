@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from crfdask.formats.text import read_text
 from crfdask.jobs.cluster.calls import Packed, call_aside, one_blas_thread
 from crfdask.jobs.cluster.crew import Crew
 from crfdask.jobs.cluster.guard import Admission
-from crfdask.jobs.cluster.local import LocalCluster, has_dashboard
+from crfdask.jobs.cluster.local import LOOPBACK, LocalCluster, has_dashboard
 from crfdask.jobs.cluster.queues import DEFAULT_MEMORY, QueueCluster
 from crfdask.jobs.cluster.roster import Roster, problem_in, refuse
 from crfdask.jobs.cluster.spec import QUEUES, Capacity, ClusterSpec, is_address
@@ -35,7 +36,7 @@ _PATIENCE_SECONDS = 10
 
 
 class Stopped(BaseException):
-    """Ends the threads of a batch once its main thread has been interrupted."""
+    """Ends the threads of a batch once its main thread has been interrupted, or it is cancelled."""
 
 
 def planned_size(spec: ClusterSpec) -> tuple[int, Capacity]:
@@ -85,14 +86,19 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         """Make every job that waits on the cluster give up."""
         self.failure = Stopped()
 
+    def _raise_if_over(self) -> None:
+        if self._progress.cancel is not None and self._progress.cancel.is_set():
+            self.stop()
+        if self.failure is not None:
+            raise self.failure
+
     def start(self, in_process: bool = False, most_workers: int | None = None) -> None:
         """Start or join the cluster, and wait for its first worker. Safe to repeat.
 
         A small job runs `in_process`, and more than `most_workers` would have nothing to do.
         """
         with self._mutex:
-            if self.failure is not None:
-                raise self.failure
+            self._raise_if_over()
             if self._started:
                 return
             try:
@@ -122,6 +128,8 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         self._roster = None if self.is_local else Roster(self.client)
         if self._own.has_dashboard if self._own else _serves_dashboard(self.client):
             link = (self._own.cluster if self._own else self.client).dashboard_link
+            if self._own:  # Dask names the scheduler's host, and ours listen on loopback.
+                link = re.sub(r"(?<=//)[^/]+(?=:\d+/)", LOOPBACK, link, count=1)
             self._progress.say(f"Dashboard: {link}")
 
     def _new_client(self) -> Client:
@@ -154,8 +162,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
 
     def check(self, at_once: bool = False) -> None:
         """Replace dead workers, and raise an error if the run cannot go on."""
-        if self.failure is not None:
-            raise self.failure
+        self._raise_if_over()
         with self._mutex:
             if (now := time.monotonic()) - self._checked < _CHECK_SECONDS and not at_once:
                 return

@@ -69,6 +69,11 @@ class Job:
         return Encoding(self.compression, self.quality, self.keep_label)
 
     @property
+    def masking(self) -> Json:
+        """The arguments of `JobInput.open` for the mask."""
+        return {"mask": self.mask, "mask_per_band": self.mask_per_band}
+
+    @property
     def writing(self) -> Json:
         """The arguments of `check_export` for the output."""
         return {"zarr_format": self.zarr_format, "encoding": self.encoding}
