@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import crfdask
 
 PACKAGE = Path(crfdask.__file__).parent
 LAYERS = [
+    {"napari_plugin"},
     {"__init__", "__main__", "cli"},
     {"api", "demo"},
     {"arrays", "reports"},
@@ -51,6 +53,17 @@ def test_imports_run_downwards(part):
             assert not any(f"{name}.".startswith(f"{no}.") for no in FORBIDDEN.get(part, ())), path
             if name.startswith("crfdask."):
                 assert depth(name.split(".")[1]) >= depth(part), f"{path} imports {name}"
+
+
+def test_only_the_plugin_knows_qt_and_it_knows_only_the_public_names():
+    for path in PACKAGE.rglob("*.py"):
+        names = set(imports(path))
+        if "napari_plugin" not in path.parts:
+            assert not any(re.match("napari|qtpy|PySide|PyQt", name) for name in names), path
+            continue
+        assert not any(re.match(r"crfdask\.(?!napari_plugin)", name) for name in names), path
+        used = re.findall(r"\bcrfdask\.(\w+)", path.read_text(encoding="utf-8"))
+        assert set(used) <= {*crfdask.__all__, "napari_plugin"}, path
 
 
 def test_every_module_has_a_layer():
