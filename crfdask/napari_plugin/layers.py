@@ -1,6 +1,7 @@
 """From a layer to the file and the region that it shows, and from a preview back to layers."""
 
 import contextlib
+import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,12 +56,17 @@ def view_of(viewer: Any, layer: Any) -> View:
     """Return the visible part of a layer, or its middle if that would take too long."""
     if tuple(viewer.dims.displayed) != tuple(range(viewer.dims.ndim))[-2:]:
         raise crfdask.InputError("A preview needs the 2D view of rows and columns. Go back to it.")
-    shape = layer.level_shapes[0]
-    corners = np.array(layer.corner_pixels) + np.array([[0], [1]])
-    corners = corners * layer.downsample_factors[layer.data_level]
+    shape, camera = layer.level_shapes[0], viewer.scene.camera
+    # Not the layer's own `corner_pixels`, which napari widens to whole chunks.
+    half = np.array(viewer.canvas.size) / camera.zoom / 2
+    sides = itertools.product((-1, 1), repeat=2)
+    world = [(*viewer.dims.point[:-2], *(camera.center[-2:] + half * side)) for side in sides]
+    corners = np.array([layer.world_to_data(point) for point in world]) + 0.5
     spans, is_cut = [], False
-    for (start, stop), size in zip(corners.T[-2:], shape[-2:], strict=True):
-        start, stop = max(int(start), 0), min(int(np.ceil(stop)), int(size))
+    for places, size in zip(corners.T[-2:], shape[-2:], strict=True):
+        start, stop = max(int(places.min()), 0), min(int(np.ceil(places.max())), int(size))
+        if stop <= start:
+            raise crfdask.InputError(f"{layer.name} is out of sight. Move the view to it.")
         spare = max(stop - start - LARGEST_SIDE, 0)
         spans.append(slice(start + spare // 2, stop - (spare + 1) // 2))
         is_cut |= spare > 0

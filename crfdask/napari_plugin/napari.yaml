@@ -12,8 +12,13 @@ contributions:
   readers:
     - command: crfdask.read
       accepts_directories: true
-      # crfdask knows a file by its content, and many of GDAL's formats have no fixed suffix.
-      filename_patterns: ["*"]
+      # Not "*", or napari would ask which reader to use for every table and script.
+      filename_patterns: [
+        "*.tif", "*.tiff", "*.btf", "*.tf8", "*.svs", "*.ndpi", "*.scn", "*.bif", "*.qptiff",
+        "*.mrxs", "*.dcm", "*.czi", "*.nd2", "*.lif", "*.lsm", "*.zarr", "*.zip", "*.npy",
+        "*.png", "*.jpg", "*.jpeg", "*.jp2", "*.j2k", "*.webp", "*.bmp", "*.gif", "*.vrt",
+        "*.img", "*.dat", "*.bsq", "*.bil", "*.bip", "*.asc", "*.nc", "*.gpkg", "*.ntf",
+      ]
   widgets:
     - command: crfdask.panel
       display_name: Restore

@@ -1,5 +1,6 @@
 """A real napari window, on a virtual display unless there is a screen."""
 
+import ctypes.util
 import os
 import shutil
 import subprocess
@@ -17,8 +18,10 @@ def display(tmp_path_factory):
         if sys.platform != "linux":
             yield
             return
-        if not shutil.which("Xvfb"):
-            pytest.skip("needs Xvfb for a virtual display")
+        # Without these Qt ends the whole process.
+        libraries = ("GL", "EGL", "xcb-cursor", "xcb-icccm", "xcb-keysyms", "xkbcommon-x11")
+        if not (shutil.which("Xvfb") and all(map(ctypes.util.find_library, libraries))):
+            pytest.skip("needs Xvfb and Qt's libraries for a virtual display; .ci/run lists them")
         ours, its = os.pipe()
         command = [
             "Xvfb",

@@ -64,10 +64,13 @@ def test_a_bad_file_gives_its_own_message(viewer, tmp_path):
 @pytest.mark.parametrize("folder", ["slide", "microscopy", "zarr", "geo"])
 def test_real_files_become_layers(viewer, folder):
     from napari.layers import Image
+    from npe2 import PluginManager
 
     from crfdask.napari_plugin.reader import read
 
     for path in sorted((DATA / "formats" / folder).iterdir()):
+        readers = PluginManager.instance().iter_compatible_readers(str(path))
+        assert "crfdask.read" in [reader.command for reader in readers], path
         layers = [Image(data, **options) for data, options, _ in read(str(path))]
         values = sum(np.prod(one.level_shapes[0]) * (3 if one.rgb else 1) for one in layers)
         assert values == crfdask.open_image(path).data.size, path
@@ -102,6 +105,18 @@ def test_the_preview_lies_over_what_is_visible_and_equals_the_run(viewer, panel,
         assert (plane, top < 120 < top + height < 300, left < 240 < left + width < 400) == (2, 1, 1)
         expected = result[2, band, top : top + height, left : left + width]
         np.testing.assert_array_equal(preview.data[0], expected)
+
+
+def test_a_preview_of_a_pyramid_covers_just_the_window(viewer, panel, tmp_path):
+    np.save(tmp_path / "in.npy", np.tile(noisy_picture(), (3, 17)))
+    viewer.open(tmp_path / "in.npy", plugin="crfdask")
+    look_at(viewer, (300, 2600), 8)
+    press(panel, panel.preview_button)
+    preview = viewer.layers[-1]
+    np.testing.assert_allclose(preview.data.shape, np.divide(viewer.canvas.size, 8), atol=2)
+    np.testing.assert_allclose(preview.extent.world.mean(axis=0), (300, 2600), atol=1)
+    look_at(viewer, (-900, 0), 8)
+    assert "out of sight" in press(panel, panel.preview_button)
 
 
 def test_a_layer_with_no_file_is_restored_too(viewer, panel, tmp_path):
