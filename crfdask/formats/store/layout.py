@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.axes import band_axis, lead_axes
 from crfdask.formats.metadata import Metadata
@@ -26,6 +27,14 @@ OVERVIEWS = "overviews"
 BANDS = -1
 _PYRAMID_TOP = 256
 _CF_NAMES = {"T": "time", "Z": "z", "C": "channel"}
+
+
+def _is_pyramid(source: Source) -> bool:
+    """Tell whether a file has levels. Stores have them as a matter of course, so do not count."""
+    try:
+        return "Zarr" not in source.reader.format and bool(source.reader.overviews())
+    except InputError:  # A damaged level is no reason to refuse the full resolution.
+        return True
 
 
 @stored("Layout")
@@ -74,9 +83,7 @@ class StoreLayout:
         sides = chunk_and_unit(tile, zarr_format)
         layers = source.reader.mask_bands, with_filled
         compressor = compressor_for(compression, zarr_format)
-        # Stores have levels as a matter of course, whatever they show.
-        from_pyramid = "Zarr" not in source.reader.format and bool(source.reader.overviews())
-        return cls(*image, zarr_format, *sides, *layers, compressor, from_pyramid)
+        return cls(*image, zarr_format, *sides, *layers, compressor, _is_pyramid(source))
 
     def to_json(self) -> Json:
         """Return the layout as JSON values."""
