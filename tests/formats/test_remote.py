@@ -1,13 +1,9 @@
 """S3 and HTTP, against moto and a range server on loopback."""
 
 import json
-import re
 import shutil
-import threading
 import urllib.request
 import uuid
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlsplit
 
 import fsspec
 import numpy as np
@@ -36,43 +32,6 @@ from tests.formats.helpers import (
     write_geotiff,
 )
 from tests.s3 import forget_s3_connections
-
-
-class RangeHandler(BaseHTTPRequestHandler):
-    def do_HEAD(self):
-        self.do_GET(send=False)
-
-    def do_GET(self, send=True):
-        server = self.server
-        path = server.folder / unquote(urlsplit(self.path).path).lstrip("/")
-        if server.status or not path.is_file():
-            return self.send_error(server.status or 404)
-        data = path.read_bytes()
-        wanted = server.ranges and re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers["Range"] or "")
-        self.send_response(206 if wanted else 200)
-        if wanted:
-            size = len(data)
-            start = int(wanted[1]) if wanted[1] else size - int(wanted[2])
-            data = data[start : int(wanted[2]) + 1 if wanted[1] and wanted[2] else None]
-            self.send_header("Content-Range", f"bytes {start}-{start + len(data) - 1}/{size}")
-        self.send_header("Content-Length", len(data))
-        self.end_headers()
-        if send:
-            server.sent += len(data)
-            self.wfile.write(data)
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def web(tmp_path):
-    with ThreadingHTTPServer(("127.0.0.1", 0), RangeHandler) as server:
-        server.folder, server.status, server.ranges, server.sent = tmp_path, None, True, 0
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield server
-        server.shutdown()
 
 
 @pytest.fixture(scope="module")

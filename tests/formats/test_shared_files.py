@@ -104,7 +104,8 @@ def assert_denoised(result, original, sigma):
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_inspect(name):
+def test_inspect(name, monkeypatch):
+    monkeypatch.setattr("crfdask.reports.inspection.PRESETS", ("fast",))  # Each is timed.
     result = CliRunner().invoke(cli, ["inspect", str(FILES[name]), "--json"])
     if name in REFUSED:
         assert REFUSED[name] in result.output

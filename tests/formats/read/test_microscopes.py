@@ -29,7 +29,6 @@ from tests.formats.read.microscope_files import (
     write_nd2,
 )
 from tests.formats.read.slide_files import LABEL, encoded
-from tests.formats.test_remote import web  # noqa: F401
 from tests.ordinary import denoise, is_restored, noisy
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
@@ -89,11 +88,11 @@ def test_a_file_that_was_cut_is_damaged(kind, share):
 
 
 @pytest.mark.parametrize("kind", ["ND2", "LIF"])
-def test_a_url_is_read(kind, web):  # noqa: F811
+def test_a_url_is_read(kind, web):
     assert_windows(open_source(f"{web.url}/{WRITERS[kind](WELLS)}", series=1), WELLS[1])
 
 
-def test_a_czi_url_is_to_be_downloaded(web):  # noqa: F811
+def test_a_czi_url_is_to_be_downloaded(web):
     with pytest.raises(InputError, match="Download it first"):
         open_source(f"{web.url}/{WRITERS['CZI'](WELLS)}")
 

@@ -28,7 +28,6 @@ from tests.formats.read.slide_files import (
     write_mrxs,
     write_scn,
 )
-from tests.formats.test_remote import web  # noqa: F401
 from tests.ordinary import bands, denoise, is_restored
 from tests.shared_data import DATA, needs_data
 
@@ -88,13 +87,13 @@ def test_without_openslide_the_message_says_what_to_install(kind, no_openslide):
 
 
 @pytest.mark.parametrize("kind", BY_OPENSLIDE)
-def test_a_url_is_to_be_downloaded(kind, web):  # noqa: F811
+def test_a_url_is_to_be_downloaded(kind, web):
     path = os.path.relpath(WRITERS[kind](PIXELS))
     with pytest.raises(InputError, match="Download it first"):
         open_source(f"{web.url}/{path}")
 
 
-def test_a_slide_that_tifffile_reads_may_be_a_url(web):  # noqa: F811
+def test_a_slide_that_tifffile_reads_may_be_a_url(web):
     for path in (write_scn("a.scn", [PIXELS]), write_bif("a.bif", PIXELS, overlap=0)):
         assert_windows(open_source(f"{web.url}/{path}"), bands_first(PIXELS))
 
