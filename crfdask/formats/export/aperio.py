@@ -18,15 +18,20 @@ _THUMBNAIL_SIDE = 512
 _SQUARE = 0.01
 
 
+def pixel_size(raster: Raster) -> float | None:
+    """Return the side of a pixel in micrometres, if it is known and the pixel is square."""
+    x, y = raster.metadata.micrometers("X"), raster.metadata.micrometers("Y")
+    return (x + y) / 2 if x and y and math.isclose(x, y, rel_tol=_SQUARE) else None
+
+
 def description(raster: Raster) -> bytes:
     """Return the first page's description."""
     metadata, (height, width) = raster.metadata, raster.layout.size(0)
-    x, y = metadata.micrometers("X"), metadata.micrometers("Y")
     items = [f"{_HEADER}{width}x{height}"]
     if (power := metadata.tags.get("magnification", "")).replace(".", "", 1).isdecimal():
         items.append(f"AppMag = {power}")
-    if x and y and math.isclose(x, y, rel_tol=_SQUARE):
-        items.append(f"MPP = {(x + y) / 2!r}")
+    if size := pixel_size(raster):
+        items.append(f"MPP = {size!r}")
     return "|".join(items).encode()
 
 

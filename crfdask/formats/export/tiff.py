@@ -109,7 +109,15 @@ def check(raster: Raster) -> dict[str, bool]:
             "A .tif holds a label only beside one 8-bit picture. Write .ome.tif or .zarr, or "
             "leave out --keep-label."
         )
-    return losses(raster)
+    is_oblong = bool(raster.metadata.micrometers("X")) and not aperio.pixel_size(raster)
+    return losses(raster) | {
+        "The pixels are not square, so OpenSlide finds no pixel size beside a label. Leave out "
+        "--keep-label if it must.": raster.encoding.keep_label and is_oblong,
+        "A .tif of several channels or planes has no levels. Write .ome.tif or .zarr to zoom "
+        "out.": raster.layout.from_pyramid
+        and bool(PageOrder.of(raster, ome=False).lead)
+        and not _has_levels(raster),
+    }
 
 
 def losses(raster: Raster) -> dict[str, bool]:

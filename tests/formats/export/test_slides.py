@@ -12,7 +12,7 @@ from skimage import data
 from crfdask import InputError
 from crfdask.formats import open_source
 from crfdask.formats.encoding import Encoding
-from crfdask.formats.export.single_file import export
+from crfdask.formats.export.single_file import check_export, export
 from crfdask.formats.labels import read_labels
 from tests.formats.helpers import copy_to_store, loaded, picture, srgb_profile, write_geotiff
 from tests.jobs.support import QUICK_FLAGS, files_of, invoke, summary_of
@@ -92,6 +92,17 @@ def test_a_pyramid_stays_one_and_a_scan_gets_none(tmp_path):
     for name, levels in (("scan", 1), ("pyramid", 2)):
         copied(tmp_path / f"{name}.tif", out := tmp_path / f"{name}-out.tif")
         assert openslide.OpenSlide(out).level_count == levels
+
+
+def test_what_a_plain_tiff_cannot_show_of_a_slide_is_warned_of(tmp_path, slide):
+    oblong = {"X": [0.25, "micrometer"], "Y": [0.5, "micrometer"]}
+    source, keep = open_source(slide).described(spacing=oblong), Encoding(keep_label=True)
+    assert "not square" in " ".join(check_export(source, "out.tif", encoding=keep))
+    with tifffile.TiffWriter(tmp_path / "stains.ome.tif") as file:
+        file.write(picture((2, 64, 64)), subifds=1, metadata={"axes": "CYX"})
+        file.write(picture((2, 32, 32)), subfiletype=1)
+    (warning,) = check_export(open_source(tmp_path / "stains.ome.tif"), "out.tif")
+    assert "has no levels" in warning
 
 
 def test_jpeg_does_not_darken_the_edge(tmp_path):
