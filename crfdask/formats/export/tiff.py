@@ -156,10 +156,11 @@ def write(rasters: Sequence[Raster], path: Path, ome_xml: str | None = None) -> 
                 head["description"] = _description(raster, states_shape, are_pages)
             changes += _write_image(writer, raster, head, ome=bool(ome_xml))
         aperio.write_labels(writer, rasters[0], described=not ome_xml)
+        changes += [{}] * len(rasters[0].labels)
     if any(changes):
         with complaints(), tifffile.TiffFile(path) as file:
             positions = [page.offset for page in file.pages]
-        for position, change in zip(positions, changes, strict=False):
+        for position, change in zip(positions, changes, strict=True):
             replace_tags(path, position, change)
 
 
