@@ -19,9 +19,10 @@ from crfdask.formats.location import redact
 from crfdask.formats.metadata import usable_nodata
 from crfdask.formats.read.staging import stage
 from crfdask.formats.reader import overlaps
-from crfdask.grid import Rectangle
+from crfdask.grid import Rectangle, TileGrid
 from crfdask.jobs.mask import Mask, open_mask
 from crfdask.jobs.retries import retried
+from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.request import Request
 from crfdask.solver.tile import FILLED, MISSING, NODATA, ImageKind, Tile
@@ -116,6 +117,15 @@ class JobInput:
                 tile, infrared=window.extra.reshape(1, *window.extra.shape[-2:])
             )
         return window, tile
+
+    def read_box(
+        self, place: Rectangle, grid: TileGrid, recipe: Recipe
+    ) -> tuple[Sequence[Window], Sequence[Tile], Region]:
+        """Return, as `read` does, each plane of a place with its halo, and where the place lies."""
+        padded = place.padded(recipe.halo, grid.shape)
+        own, held = grid.planes(place), grid.planes(place, recipe.plane_halo)
+        windows, box = zip(*map(self.read, padded.through(grid.axis, held)), strict=True)
+        return windows, box, Region.of(place, padded, own, held)
 
     def sample(self) -> list[Tile]:
         """Return a bounded sample of the image, as the noise estimate takes it."""

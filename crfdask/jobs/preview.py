@@ -11,7 +11,6 @@ from crfdask.grid import Rectangle, TileGrid
 from crfdask.jobs.job_input import JobInput, as_window
 from crfdask.jobs.retries import unreachable_is_bad_input
 from crfdask.jobs.spec.pipeline import load_pipeline
-from crfdask.solver.canvas import Region
 
 
 class Preview:
@@ -65,13 +64,9 @@ class Preview:
         """
         recipe, shape = self._recipe, self._reader.source.shape
         place = _checked(Rectangle(tuple(plane), rows, columns), shape)
-        grid, padded = TileGrid(shape, 1, recipe.axis), place.padded(recipe.halo, shape)
-        own, held = grid.planes(place), grid.planes(place, recipe.plane_halo)
+        grid = TileGrid(shape, 1, recipe.axis)
         with unreachable_is_bad_input():
-            windows, box = zip(
-                *map(self._reader.read, padded.through(grid.axis, held)), strict=True
-            )
-        region = Region.of(place, padded, own, held)
+            windows, box, region = self._reader.read_box(place, grid, recipe)
         (tile,) = recipe.restore_box(box, region, os.cpu_count() or 1)
         return as_window(tile, windows[0], recipe.image.nodata).pixels
 
@@ -79,7 +74,7 @@ class Preview:
 def _checked(place: Rectangle, shape: tuple[int, ...]) -> Rectangle:
     lead = shape[:-3]
     if len(place.plane) != len(lead) or not all(
-        map(range.__contains__, map(range, lead), place.plane)
+        index in range(size) for index, size in zip(place.plane, lead, strict=True)
     ):
         raise InputError(f"plane {place.plane} is not among the image's {lead} planes.")
     rows, columns = (range(size)[span] for size, span in zip(shape[-2:], place[1:], strict=True))

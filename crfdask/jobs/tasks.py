@@ -18,7 +18,6 @@ from crfdask.jobs.output.ledger import Ledger
 from crfdask.jobs.output.lock import run_of
 from crfdask.jobs.retries import is_out_of_room, retried, retried_briefly
 from crfdask.jobs.spec.job import Job
-from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
 from crfdask.stored import Json
 from crfdask.tiling.overlap import restore_window
@@ -86,15 +85,12 @@ class Writer:
 
     def _restore(self, index: int) -> tuple[dict[str, int], dict[str, int]]:
         grid, recipe, place = self.grid, self.recipe, self.grid[index]
-        padded = place.padded(recipe.halo, grid.shape)
-        own, held = grid.planes(place), grid.planes(place, recipe.plane_halo)
-        windows, box = zip(*map(self.reader.read, padded.through(grid.axis, held)), strict=True)
-        region = Region.of(place, padded, own, held)
+        windows, box, region = self.reader.read_box(place, grid, recipe)
         chunks: dict[str, int] = {}
         counts: Counter[str] = Counter()
         restored = restore_window(recipe, box, region)
         for tile, number, at in zip(
-            restored, region.planes, place.through(grid.axis, own), strict=True
+            restored, region.planes, place.through(grid.axis, grid.planes(place)), strict=True
         ):
             window = as_window(tile, windows[number].crop(*region.core), recipe.image.nodata)
             counts.update(count_pixels(tile) if recipe.fills else {})
