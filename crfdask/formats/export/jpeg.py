@@ -20,6 +20,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 def check(raster: Raster, samples: int) -> None:
     """Refuse JPEG for pages of this many samples, if it cannot hold them or would do harm."""
+    if not raster.encoding.is_lossy:
+        return
     metadata = raster.metadata
     obstacles = {
         f"{raster.dtype} values": raster.dtype != np.uint8,
@@ -29,8 +31,7 @@ def check(raster: Raster, samples: int) -> None:
         "a nodata value, which would not stay exact": metadata.nodata is not None,
     }
     for obstacle in (obstacle for obstacle, applies in obstacles.items() if applies):
-        if raster.encoding.is_lossy:
-            raise InputError(f"JPEG cannot hold {obstacle}. Use --compression zstd or deflate.")
+        raise InputError(f"JPEG cannot hold {obstacle}. Use --compression zstd or deflate.")
 
 
 def most_bytes(rasters: Sequence[Raster]) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from crfdask.grid import Rectangle
 from crfdask.solver import brightness
 from crfdask.solver.bands import Basis
 from crfdask.solver.blank.cells import REACH, Cells, Noise, look
@@ -39,7 +40,7 @@ def restore_sparingly(
     if not needed.any():
         return result
     rows, columns = (_span(np.flatnonzero(needed.any(axis=axis))) for axis in (1, 0))
-    busy = Region(region.origin, (_moved(rows, region.core[0]), _moved(columns, region.core[1])))
+    busy = Region(region.origin, Rectangle((), *region.core).part(rows, columns)[1:])
     wider = busy.widened(halo, unknown.shape)
     wanted = cells.at_pixels(cells.busy, *wider.core) > 0
     solved = solve(tile.crop(*wider.core), busy.within(wider), wanted).pixels
@@ -49,10 +50,6 @@ def restore_sparingly(
 
 def _span(places: np.ndarray) -> slice:
     return slice(int(places[0]), int(places[-1]) + 1)
-
-
-def _moved(part: slice, whole: slice) -> slice:
-    return slice(whole.start + part.start, whole.start + part.stop)
 
 
 def _smoothed(
