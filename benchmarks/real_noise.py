@@ -12,6 +12,13 @@ from benchmarks.protocol import psnr, read, ssim, table
 
 TUNED_ON = ("chair", "desk", "waterhouse", "ball", "classroom", "stair", "door")
 """The scenes of the camera pairs on which constants were chosen."""
+CC_TUNED_ON = (
+    "cc_5dmark3_iso3200_1",
+    "cc_d800_iso1600_1",
+    "cc_d800_iso6400_1",
+    "cc_d800_iso6400_3",
+)
+"""The crops on which the camera's table was tuned."""
 
 
 def pairs(folder: Path, pattern: str = "real-noise/") -> list[tuple[str, np.ndarray, np.ndarray]]:
@@ -53,10 +60,15 @@ def _larger_sets(folder: Path) -> str:
     cameras = camera_pairs(folder)
     is_tuned = np.array([name.split("_")[-2] in TUNED_ON for name, _, _ in cameras])
     every = scores(cameras)
+    of_cc = pairs(folder, "*/cc_")
+    crops, is_cc_tuned = scores(of_cc), np.array([name in CC_TUNED_ON for name, _, _ in of_cc])
     sets = {
         "Camera JPEGs, scenes tuned on": every[is_tuned],
         "Camera JPEGs, other scenes": every[~is_tuned],
         "Camera JPEGs, all": every,
+        "CC crops, tuned on": crops[is_cc_tuned],
+        "CC crops, others": crops[~is_cc_tuned],
+        "CC crops, all": crops,
         "Microscope frames": scores(pairs(folder, "real-noise-more/fmd_")),
     }
     rows = [

@@ -17,15 +17,18 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+import crfdask
+from benchmarks import noise_bed
 from benchmarks.least_squares import maximise_psnr, mean_psnr
 from benchmarks.protocol import add_noise, random_missing
+from benchmarks.real_noise import CC_TUNED_ON, pairs
 from benchmarks.stack_scenes import blurred, tuning_stacks
 from benchmarks.tuning_set import tuning_crops
 from crfdask.solver import tables
 from crfdask.solver.canvas import Region
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.operations.deblur.psf import checked_psf
-from crfdask.solver.recipe import prepare
+from crfdask.solver.preparation import prepare
 from crfdask.solver.tile import ImageKind, Tile
 
 _GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
@@ -80,6 +83,34 @@ class Case:
         return np.clip(restored.reshape(self.clean.shape), 0, 255) - self.clean
 
 
+@dataclass
+class CameraCase:
+    """A crop of a colour photograph with real or simulated noise, and its estimated model."""
+
+    clean: np.ndarray
+    noisy: np.ndarray
+    noise: crfdask.NoiseModel
+
+    def error(self, rows: Sequence[tables.Row], prior: str) -> np.ndarray:
+        """Return what is still wrong after restoring with these rows."""
+        options = {"preset": tables.expand(rows), "prior": prior, "channel_axis": -1, "workers": 1}
+        return crfdask.denoise(self.noisy, self.noise, **options) - self.clean
+
+
+def _camera_cases(folder: Path) -> list[CameraCase]:
+    found = [(noisy, clean) for name, noisy, clean in pairs(folder, "*/cc_") if name in CC_TUNED_ON]
+    for name in ("astronaut", "coffee"):
+        clean = noise_bed.picture(name)
+        noisy = noise_bed.camera(400)(clean, np.random.default_rng(0))
+        found.append((np.moveaxis(noisy, 0, -1), np.moveaxis(clean, 0, -1)))
+    cases = []
+    for noisy, clean in found:
+        noise = crfdask.estimate_noise(noisy.astype(np.uint8), channel_axis=-1)
+        crops = np.s_[40:168, 40:168], np.s_[220:348, 220:348]
+        cases += [CameraCase(clean[crop], noisy[crop], noise) for crop in crops]
+    return cases
+
+
 def _stripes(shape: Sequence[int], index: int) -> np.ndarray:
     rows, columns = np.indices(shape)
     angle, width = 0.2 + 1.1 * index, 8 + index % 5
@@ -108,7 +139,9 @@ def _stack_cases(name: str, folder: Path) -> list[Case]:
     return cases
 
 
-def _cases(name: str, folder: Path) -> list[Case]:
+def _cases(name: str, folder: Path) -> list[Case] | list[CameraCase]:
+    if name.endswith("camera"):
+        return _camera_cases(folder)
     if name.endswith("stack"):
         return _stack_cases(name, folder)
     operation, cases = name.split("-")[0], []

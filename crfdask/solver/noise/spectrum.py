@@ -22,9 +22,12 @@ _UNEVEN = 0.17  # The same, for unevenness alone.
 _TEXTURE_TAIL = np.array([0, 0, 0.35, 0.1, 0.035])  # A texture's power, over its second ring's.
 _WHITE_WITHIN = 0.3  # The log of a ratio of powers.
 # Colour differences hold little picture, so too much costs less than too little.
-_COLOUR_MARGIN = 1.6
+_COLOUR_MARGIN = 1.3
 # JPEG and a camera's own noise reduction take more from flat areas than from the rest.
 _PROCESSED_MARGIN = 0.7
+# Ratios of powers in a camera's noise: the brightness's second ring to the colours' first, and
+# each of the brightness's coarsest rings to the next.
+_BRIGHTNESS_PER_COLOUR, _COARSEST_RISE = 2.0, 1.6
 
 
 @dataclass(frozen=True)
@@ -201,12 +204,27 @@ def shared_spectra(brightness: CalmSpectrum, colours: list[CalmSpectrum]) -> np.
         noise = observed.rings[4] * (observed.rings / observed.rings[4]) ** share
         noise[0] = min(noise[0], 30 * noise[1])
         spectrum = _by_coefficient(noise, observed)
-        measured = (noise[0] * min(observed.bump, 2.8)) ** 2 / observed.rings[0]
+        measured = (noise[0] * min(observed.bump, 2.4)) ** 2 / observed.rings[0]
         spectrum[0] = max(2 * spectrum[1], 2 * spectrum[BLOCK], measured)
         spectra.append(_COLOUR_MARGIN * spectrum)
     smoothed = _ramp(brightness.rings[1] / brightness.rings[4], 2, 8)
     processed = smoothed * _ramp(brightness.fine, 0.1, 0.45) * share
-    return np.array(spectra) * (1 + _PROCESSED_MARGIN * processed)
+    margin = 1 + _PROCESSED_MARGIN * processed
+    vouched = _vouched_by_colours(brightness, colours) * share
+    return np.array([np.maximum(margin * spectra[0], vouched), *spectra[1:]])
+
+
+def _vouched_by_colours(brightness: CalmSpectrum, colours: list[CalmSpectrum]) -> np.ndarray:
+    """Return noise in brightness that the colours' noise implies, even under texture.
+
+    Both come from the same photons. It holds for a camera that has smoothed its finest noise.
+    """
+    implied = _BRIGHTNESS_PER_COLOUR * np.mean([colour.rings[0] for colour in colours])
+    rings = brightness.rings * min(implied / brightness.rings[1], 1 + brightness.texture)
+    rings[0] = min(rings[0], _COARSEST_RISE * rings[1])
+    spectrum = _by_coefficient(rings, brightness)
+    spectrum[0] = _COARSEST_RISE * rings[0]
+    return spectrum * _ramp(brightness.slopes[3], 0.4, 0.6)
 
 
 def _by_coefficient(noise: np.ndarray, observed: CalmSpectrum) -> np.ndarray:

@@ -13,7 +13,7 @@ RADIUS = 6
 # Frequencies with less than this share of the usual power are not raised all the way: what
 # lies there is mostly rounding and picture.
 _FLOOR = 0.015
-_CAMERA_FLOOR = 0.03
+_CAMERA_FLOOR = 0.2
 # The solver leaves more of correlated noise than of white, so it is told of more.
 _MARGIN = 1.4
 _GRID = (np.arange(16) + 0.5) / 32

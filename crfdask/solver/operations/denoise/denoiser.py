@@ -107,7 +107,7 @@ class Denoiser(Solving):
     @property
     def default_halo(self) -> int:
         """The exact halo, unless the schedule is long."""
-        short = self.schedule.reach <= LONGEST_DEFAULT_HALO
+        short = self.schedule.reach <= LONGEST_DEFAULT_HALO or len(self.schedule.stages) <= 3
         return self.exact_halo if short else LONGEST_DEFAULT_HALO
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:

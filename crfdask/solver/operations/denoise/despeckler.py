@@ -19,7 +19,7 @@ from crfdask.stored import as_tuples, stored
 
 # No result is darker than this share of what was observed, or a zero of what is typical.
 _DARKEST = 1 / 64
-_STRENGTH = 0.94  # The denoiser's margin for a level that varies is more than roots need.
+_STRENGTH = 0.93  # The denoiser's margin for a level that varies is more than roots need.
 
 
 def _is_white(noise: NoiseModel) -> bool:
