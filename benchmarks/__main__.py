@@ -26,6 +26,7 @@ PARTS = (
     "finding",
     "stacks",
     "seams",
+    "detail",
     "real_noise",
     "noise_kinds",
     "noise_bed",

@@ -151,3 +151,50 @@ def scanned(clean: np.ndarray, amount: float, seed: int) -> tuple[np.ndarray, np
     infrared = 200 * ndimage.gaussian_filter(clear * ((clean[..., 0] + 10.0) / 265) ** 0.12, 0.6)
     noise = np.random.default_rng([seed, 700]).normal(0, 1, clear.shape)
     return clean * clear[..., None], ndimage.shift(infrared, (2, -1), mode="nearest") + noise
+
+
+def gain(result: np.ndarray, damaged: np.ndarray, truth: np.ndarray) -> float:
+    """Return the fall in squared error in dB. Below 0, the result is worse than the input."""
+    return raw_psnr(result, truth) - raw_psnr(damaged, truth)
+
+
+def detailed(picture: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return up to 256×256 of a picture at half its size, with noise of sigma 2 and without."""
+    rows, columns = (min(size // 2, 256) for size in picture.shape[:2])
+    cut = np.asarray(picture[: 2 * rows, : 2 * columns], float)
+    clean = cut.reshape(rows, 2, columns, 2, *cut.shape[2:]).mean(axis=(1, 3))
+    return clean + np.random.default_rng([seed, 360]).normal(0, 2, clean.shape), clean
+
+
+LOOKALIKES = ("crowded", "mesh", "sparse", "spectrum")
+
+
+def lookalike(case: str, seed: int, side: int = 256) -> tuple[np.ndarray, np.ndarray]:
+    """Return photon counts of a scene that is easily taken for damage, and its true light.
+
+    They are crowded stars, a sheet of small cells, a photon in 200 pixels, and emission lines.
+    """
+    random, shape = np.random.default_rng([seed, 350 + LOOKALIKES.index(case)]), (side, side)
+    if case == "crowded":
+        stars = (random.random(shape) < 0.1) * 150 * random.pareto(1.5, shape).clip(0, 200)
+        light = 100 + 4 * ndimage.gaussian_filter(stars, 0.55)
+    elif case == "mesh":
+        _, nearest = ndimage.distance_transform_edt(random.random(shape) > 0.015, None, True, True)
+        walls = ndimage.morphological_gradient(nearest[0] * side + nearest[1], 2) > 0
+        light = 3000 + 6000 * ndimage.gaussian_filter(walls * random.gamma(2, 0.5, shape), 1.2)
+    elif case == "sparse":
+        lit = np.kron(random.random((8, 8)) < 0.5, np.ones((side // 8, side // 8)))
+        light = 0.01 * ndimage.gaussian_filter(lit, 4)
+        return np.round(random.poisson(light) * random.gamma(4, 100, shape)), 400 * light
+    else:
+        lines = (random.random(side) < 0.15) * random.exponential(400, side)
+        light = np.tile(50 + ndimage.gaussian_filter1d(lines, 0.8), (side, 1))
+    return random.poisson(light).astype(float), light
+
+
+def mosaicked(colour: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a raw RGGB mosaic before white balance, with white noise of sigma 5 and without."""
+    rows, columns = np.indices(colour.shape[:2])
+    band = rows % 2 + columns % 2
+    clean = np.asarray(colour, float)[rows, columns, band] * np.array([0.5, 1, 0.7])[band]
+    return striped(clean, "none", seed), clean

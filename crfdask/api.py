@@ -28,6 +28,7 @@ def restore(
     image: Image,
     *,
     fix: str | Sequence[str] | None = None,
+    insist: str | Sequence[str] | None = None,
     channel_axis: int | str | None = None,
     stack_axis: int | str | None = None,
     preset: Preset = "balanced",
@@ -55,6 +56,9 @@ def restore(
     fix : sequence of {"stripes", "spots", "dust", "noise"}, optional
         What to look for. The default is all but dust, and dust too if there is ``infrared``.
         Without "noise" the grain stays.
+    insist : sequence of str, optional
+        Kinds to mend as they were measured. Otherwise what may be the picture is left alone or
+        mended gently, which the logger ``crfdask`` says as a warning.
     dust : {"auto", "bright", "dark", "both"}
         How dust shows in the picture: bright from negatives, dark on slides and prints.
     sensitivity : float
@@ -81,6 +85,7 @@ def restore(
     """
     request = Restore(
         fix=fix,
+        insist=insist,
         dust=dust,
         sensitivity=sensitivity,
         sigma=sigma,

@@ -148,6 +148,11 @@ finding = together(
         "the file has an infrared channel.",
     ),
     click.option(
+        "--insist",
+        metavar="KIND[,KIND...]",
+        help="Mend these kinds as they were measured, though some of it may be the picture.",
+    ),
+    click.option(
         "--dust",
         type=click.Choice(["auto", "bright", "dark", "both"], case_sensitive=False),
         help="How dust shows: bright from negatives, dark on slides and prints. By default the "

@@ -136,7 +136,8 @@ def join(job: Job, parts: list[Summary], totals: Sequence[str]) -> Summary:
     first = next((part for part in parts if part["status"] != "already finished"), parts[0])
     sums = {name: sum(part.get(name, 0) for part in parts) for name in totals}
     warnings = list(dict.fromkeys(warning for part in parts for warning in part["warnings"]))
-    return first | name_job(job) | sums | {"warnings": warnings, "parts": parts}
+    doubts = [doubt for part in parts for doubt in part.get("doubts", ())]
+    return first | name_job(job) | sums | {"warnings": warnings, "doubts": doubts, "parts": parts}
 
 
 def _source(job: Job, **changes: object) -> Source:

@@ -105,7 +105,7 @@ def plan_image(
     return {
         "shape": list(source.shape),
         "dtype": source.dtype.name,
-        "measured": recipe.describe(),
+        **recipe.report(),
         "tile": grid.side,
         "halo": recipe.halo,
         "tile_planes": grid.depth,

@@ -26,7 +26,7 @@ class Preview:
     Attributes
     ----------
     findings : list of str
-        What was found and measured, in words.
+        What was found and measured, and what is in doubt, in words.
 
     Examples
     --------

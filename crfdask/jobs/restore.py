@@ -125,10 +125,11 @@ class Run:
         if all(part.stack_axis(kind) is None and part.along != "none" for part in parts):
             letters = [a for a, n in zip(kind.lead, shape, strict=False) if n > 1 and a in "ZTQI"]
             if letters and any(part.gains_from_stacks for part in parts):
-                letter = "T" if "T" in letters and "Z" not in letters else "Z"
+                named = [a for a in "ZT" if a in letters]
+                option = f"--along {named[0]}" if named else "--along T for time, or Z for depth,"
                 self._progress.say(
-                    f"Each plane is restored alone. --along {letter} uses its neighbours too, "
-                    "which is slower and better."
+                    f"Each plane is restored alone. {option} uses its neighbours too, which is "
+                    "slower and better."
                 )
 
     def _start_cluster(self) -> None:

@@ -56,7 +56,7 @@ def summarise(job: Job, record: Record, status: str, counts: Mapping[str, int]) 
         "dtype": recipe.image.dtype,
         "tile": record["tile"],
         "halo": recipe.halo,
-        "measured": recipe.describe(),
+        **recipe.report(),
         **{name: record[name] for name in ("version", "settings", "recipe")},
     }
 

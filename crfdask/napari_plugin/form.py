@@ -45,6 +45,8 @@ class StepForm(QWidget):
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
         self.kinds = {kind: QCheckBox(kind) for kind in (*_USUAL_KINDS, "dust")}
+        self.insist = QCheckBox("Insist")
+        self.insist.setToolTip("Mend the ticked kinds even where they may be the picture.")
         self.preset = _choice("fast", "balanced", "best", current=1)
         self.strength = QDoubleSpinBox()
         self.strength.setRange(0.1, 4)
@@ -57,6 +59,7 @@ class StepForm(QWidget):
             kinds.addWidget(box, *divmod(number, 2))
         layout.addRow("Image", self.image)
         layout.addRow("Mend", kinds)
+        layout.addRow("", self.insist)
         layout.addRow("Preset", self.preset)
         layout.addRow("Strength", self.strength)
 
@@ -68,7 +71,8 @@ class StepForm(QWidget):
         step = {"operation": "restore", "preset": self.preset.currentText()}
         # With no list, a film scan's infrared channel brings in dust by itself.
         fix = {} if kinds == _USUAL_KINDS else {"fix": kinds}
-        return {**step, "strength": self.strength.value(), **fix}
+        insist = {"insist": kinds} if self.insist.isChecked() else {}
+        return {**step, "strength": self.strength.value(), **fix, **insist}
 
 
 class OutputForm(QWidget):

@@ -32,7 +32,8 @@ def finding_rows(lines: Sequence[str]) -> wording.Rows:
 
 def findings_panel(recipe: Recipe, source: Source) -> Json:
     """Return what a page needs to tell of a recipe's repairs."""
-    repairs = [one for step in recipe.steps for one in step.restorers if isinstance(one, Repair)]
+    steps = [step for step in recipe.steps if not step.on_sites]  # The plots are by band.
+    repairs = [one for step in steps for one in step.restorers if isinstance(one, Repair)]
     return {
         "rows": finding_rows(recipe.repairs.describe()),
         "stripes": stripe_plots([one for repair in repairs for one in repair.profiles()], source),

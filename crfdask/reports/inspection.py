@@ -21,9 +21,9 @@ from crfdask.reports.crops import Sampler
 from crfdask.reports.files import check_file, write_file
 from crfdask.reports.findings import finding_rows
 from crfdask.solver.diagnosis import Diagnosis
-from crfdask.solver.noise import NoiseModel, estimate_noise_model
+from crfdask.solver.noise import NoiseModel, estimate_noise_model, measured_once
 from crfdask.solver.operations import Denoise, Restore
-from crfdask.solver.recipe import prepare
+from crfdask.solver.preparation import prepare
 from crfdask.solver.request import PRESETS
 from crfdask.solver.tile import Tile
 from crfdask.stored import Json
@@ -44,6 +44,7 @@ def inspect_image(
     image: str | os.PathLike[str],
     *,
     fix: str | None = None,
+    insist: str | None = None,
     dust: str | None = None,
     sensitivity: float | None = None,
     series: int | str | None = None,
@@ -53,7 +54,8 @@ def inspect_image(
     overwrite: bool = False,
 ) -> Json:
     """Describe an image from its headers and a bounded sample. ``docs/preview.md`` has the keys."""
-    request = make_step(Restore.operation, fix=fix, dust=dust, sensitivity=sensitivity)
+    finding: Json = {"fix": fix, "insist": insist, "dust": dust, "sensitivity": sensitivity}
+    request = make_step(Restore.operation, **finding)
     with unreachable_is_bad_input():
         source = open_source(absolute(image), series=series, axes=axes, alpha=alpha)
         facts, refusal = source.describe(), source.refusal()
@@ -64,7 +66,7 @@ def inspect_image(
         target = None
         if save_noise is not None:
             target = check_file(save_noise, overwrite=overwrite, keep=source.reader.files)
-        with JobInput(source).readable() as reader:
+        with JobInput(source).readable() as reader, measured_once():
             sampler = Sampler(reader)
             sample = sampler.sample
             noise = estimate_noise_model(sample, reader.kind)

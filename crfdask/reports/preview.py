@@ -22,9 +22,10 @@ from crfdask.reports.draw.panels import crop_options, crop_panel, rendering_note
 from crfdask.reports.draw.plots import noise_plots
 from crfdask.reports.draw.rendering import Rendering, as_floats
 from crfdask.reports.files import check_html
-from crfdask.solver.noise import NoiseModel, noise_for
+from crfdask.solver.noise import NoiseModel, measured_once, noise_for
 from crfdask.solver.operations import Denoise, Restore
-from crfdask.solver.recipe import Recipe, prepare
+from crfdask.solver.preparation import prepare
+from crfdask.solver.recipe import Recipe
 from crfdask.solver.repair import Finder
 from crfdask.solver.request import Request
 from crfdask.solver.tile import Tile
@@ -72,6 +73,7 @@ def write_preview(
     noise: str | None = None,
     along: str | None = None,
     fix: str | None = None,
+    insist: str | None = None,
     dust: str | None = None,
     sensitivity: float | None = None,
     series: int | str | None = None,
@@ -83,8 +85,8 @@ def write_preview(
     """Restore a few crops with several presets and strengths, as ``crfdask preview`` asks."""
     image, progress = os.fspath(image), progress or Progress()
     target = check_html(page, overwrite=overwrite, keep=[image, noise])
-    request = make_step(Denoise.operation, sigma=sigma, noise=noise, along=along or "auto")
-    finding: Json = {"fix": fix, "dust": dust, "sensitivity": sensitivity, "along": along}
+    finding: Json = {"fix": fix, "insist": insist, "dust": dust, "sensitivity": sensitivity}
+    finding["along"] = along
     whole_job = make_step(Restore.operation, sigma=sigma, noise=noise, **finding)
     reader = JobInput.open(absolute(image), [whole_job], series=series, axes=axes, alpha=alpha)
     source, nodata = reader.source, reader.kind.nodata
@@ -96,11 +98,15 @@ def write_preview(
     finders = [part for part in whole_job.parts(reader.kind) if isinstance(part, Finder)]
     whole = WholeImage(source.shape, reader.read_salvaging)
     repairs = prepare(finders, reader.kind, sampler.sample, whole)
-    model, recipes = _prepare(request, choices, reader, sampler, repairs)
-    if len(finders) == len(whole_job.parts(reader.kind)):
+    of_noise = [part for part in whole_job.parts(reader.kind) if isinstance(part, Denoise)]
+    request = of_noise[0] if of_noise else make_step(Denoise.operation, sigma=sigma, noise=noise)
+    with measured_once():
+        model, recipes = _prepare(request, choices * bool(of_noise), reader, sampler, repairs)
+    if not of_noise:
         choices = [Choice("balanced", 1.0)]
         recipes = {choices[0]: repairs}
-    for line in repairs.describe():
+    usual = recipes[Choice("balanced", 1.0)]
+    for line in usual.repairs.describe():
         progress.say(line)
     for note in sampler.notes:
         progress.warn(note)
@@ -112,7 +118,9 @@ def write_preview(
     crops = [*damaged, *choose_crops(candidates, effort.crops)]
     is_across = any(recipe.axis is not None for recipe in recipes.values())
     # With nothing but noise, both commands give the same.
-    command = Restore.operation if repairs.steps or fix or is_across else Denoise.operation
+    command = (
+        Restore.operation if repairs.steps or fix or insist or is_across else Denoise.operation
+    )
     options = _options(sigma, noise, **finding, series=series, axes=axes, alpha=alpha)
     share = wording.share_of_contrast(model, sampler.sample, nodata)
     facts = source.describe()
@@ -124,7 +132,7 @@ def write_preview(
         crop_options=crop_options(crops),
         preset_options=[(preset, preset) for preset in dict.fromkeys(c.preset for c in choices)],
         strength_options=[(f"{s:g}",) * 2 for s in dict.fromkeys(c.strength for c in choices)],
-        findings=findings.findings_panel(repairs, source),
+        findings=findings.findings_panel(usual, source),
         preset="balanced",
         strength="1",
         crops=_panels(reader, recipes, crops, rendering, progress),
@@ -149,14 +157,17 @@ def _prepare(
     model = noise_for(request.sigma, kind, sample)
     recipes = {}
     for choice in choices:
-        steps = [dataclasses.replace(request, sigma=model, **choice._asdict())]
+        steps = [dataclasses.replace(request, **choice._asdict())]
         if is_estimated or repairs.steps:
             last = prepare(
                 steps, kind, sample, WholeImage(reader.source.shape, sampler.read), repairs
             )
         else:
             last = survey(steps, kind, reader.source.shape, sampler.read)
-        recipes[choice] = Recipe(kind, repairs.steps + last.steps, axis=last.axis)
+        evidence = tuple(dict.fromkeys(repairs.evidence + last.evidence))
+        recipes[choice] = Recipe(
+            kind, repairs.steps + last.steps, repairs.absent, last.axis, evidence
+        )
     return model, recipes
 
 

@@ -166,7 +166,8 @@ def _run_rows(summary: Mapping[str, Any], run: Finished, places: Mapping[str, An
 
 
 def _models(step: Step) -> list[NoiseModel]:
-    return [restorer.noise for restorer in step.restorers]
+    models = [restorer.noise for restorer in step.restorers]
+    return [models[0].band(0)] if step.on_sites else models
 
 
 def _step_rows(

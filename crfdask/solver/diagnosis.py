@@ -33,6 +33,11 @@ class Diagnosis:
             if kind_of(step.name) != "noise" or any(one.noise.sigma for one in step.restorers)
         )
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """What is left alone or mended gently out of doubt, why, and the option that overrules."""
+        return tuple(one.line() for one in self._recipe.doubts)
+
     def __str__(self) -> str:
         return "\n".join(self._recipe.describe(kind_of))
 
@@ -40,9 +45,11 @@ class Diagnosis:
         return f"<Diagnosis: {', '.join(self.found) or 'nothing found'}>"
 
     def to_dict(self) -> Json:
-        """Return the findings as JSON values: ``found``, their ``description``, and all figures."""
+        """Return JSON values: ``found``, ``description``, ``doubts``, ``evidence`` and more."""
         words = {"found": list(self.found), "description": str(self).splitlines()}
-        return self._recipe.to_dict() | words
+        evidence = [one.to_dict() for one in self._recipe.evidence]
+        weighed = {"doubts": self._recipe.report()["doubts"], "evidence": evidence}
+        return self._recipe.to_dict() | words | weighed
 
     @classmethod
     def from_dict(cls, values: Any) -> Self:

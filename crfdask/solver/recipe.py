@@ -8,17 +8,15 @@ from typing import Self
 
 import numpy as np
 
-from crfdask.errors import InputError
+from crfdask.solver import mosaic
 from crfdask.solver.canvas import Region
-from crfdask.solver.noise import resolve_noise
+from crfdask.solver.evidence import FOUND, Evidence, doubts_among
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.repair import Repair
 from crfdask.solver.request import Request, Restorer
 from crfdask.solver.saturation import keep_range
 from crfdask.solver.stack import Box, Solving
-from crfdask.solver.stains import look_like_stains
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
-from crfdask.solver.whole import WholeImage
 from crfdask.stored import FORMAT_VERSION, Json, check_version, from_json, stored, to_json
 
 # An image thinner than this is mirrored out to it, so that it holds enough patches.
@@ -35,14 +33,35 @@ class Step:
     halo: int
     keeps_range: bool = False
     found_stains: bool = False
+    on_sites: bool = False
+    """Whether the restorers work on the four sites of a raw colour mosaic."""
 
     @property
     def plane_halo(self) -> int:
         """The halo along a stack."""
         return max(one.plane_halo if isinstance(one, Solving) else 0 for one in self.restorers)
 
+    def in_pixels(self, halo: int) -> int:
+        """Return a restorer's halo in the image's pixels."""
+        return 2 * halo + 2 if self.on_sites else halo
+
+    def bytes_per_pixel(self, image: ImageKind) -> int:
+        """Return the peak working memory of `restore`, per pixel of a tile with its halo."""
+        if self.on_sites:
+            sites = dataclasses.replace(self, on_sites=False)
+            copies = 2 * np.dtype(image.dtype).itemsize
+            return sites.bytes_per_pixel(mosaic.kind_of_sites(image)) // mosaic.SITES + copies
+        own = dataclasses.replace(image, bands=image.bands // len(self.restorers))
+        return max(restorer.bytes_per_pixel(own) for restorer in self.restorers)
+
     def restore(self, box: Box, image: ImageKind, region: Region, threads: int) -> list[Tile]:
         """Return the restored core of a box."""
+        if self.on_sites:
+            sites = [_mirrored_if_thin(mosaic.as_sites(tile, region.origin)) for tile in box]
+            results = dataclasses.replace(self, on_sites=False).restore(
+                sites, mosaic.kind_of_sites(image), mosaic.region_of_sites(region), threads
+            )
+            return [mosaic.as_mosaic(tile, region) for tile in results]
         if len(self.restorers) == 1:
             restored = _apply(self.restorers[0], box, image.nodata, region, threads)
         else:
@@ -88,6 +107,13 @@ class Recipe:
     """The kinds of damage that were looked for and not found."""
     axis: int | None = None
     """The place in a plane's index along which the steps work, if they do."""
+    evidence: tuple[Evidence, ...] = ()
+    """What each finder measured, and how sure it is."""
+
+    @property
+    def doubts(self) -> list[Evidence]:
+        """Where less is done than was measured, because it might be the picture."""
+        return doubts_among(self.evidence)
 
     @property
     def plane_halo(self) -> int:
@@ -102,17 +128,7 @@ class Recipe:
     @property
     def bytes_per_pixel(self) -> int:
         """The peak memory of `restore`, per pixel of a tile with its halo, copies included."""
-        working = (
-            max(
-                restorer.bytes_per_pixel(
-                    dataclasses.replace(self.image, bands=self.image.bands // len(step.restorers))
-                )
-                for step in self.steps
-                for restorer in step.restorers
-            )
-            if self.steps
-            else 0
-        )
+        working = max((step.bytes_per_pixel(self.image) for step in self.steps), default=0)
         return working + self.image.bands * (4 * np.dtype(self.image.dtype).itemsize + 2)
 
     @property
@@ -123,8 +139,11 @@ class Recipe:
     @property
     def any_tiling_agrees(self) -> bool:
         """Whether tiles of any size give the same bits."""
-        pairs = [(step.halo, restorer) for step in self.steps for restorer in step.restorers]
-        return all(one.any_tiling_agrees and halo >= one.exact_halo for halo, one in pairs)
+        return all(
+            one.any_tiling_agrees and step.halo >= step.in_pixels(one.exact_halo)
+            for step in self.steps
+            for one in step.restorers
+        )
 
     def box_depth(self, shape: Sequence[int]) -> int:
         """Return the planes of a tile, as evenly as an image of this shape allows."""
@@ -140,7 +159,13 @@ class Recipe:
 
     def describe(self, named: Callable[[str], str] = str) -> list[str]:
         """Say in words what was measured, under the name of each step."""
-        lines = [f"{name}: none found" for name in self.absent]
+        doubted = {doubt.damage for doubt in self.doubts}
+        lines = [f"{name}: none found" for name in self.absent if name not in doubted]
+        lines += [
+            f"mosaic: {one.reason}"
+            for one in self.evidence
+            if (one.damage, one.outcome) == ("mosaic", FOUND)
+        ]
         for step in self.steps:
             name = named(step.name)
             if step.found_stains:
@@ -151,7 +176,11 @@ class Recipe:
             for band, restorer in enumerate(step.restorers, 1):
                 label = name if len(step.restorers) == 1 else f"{name}, band {band}"
                 lines += [f"{label}: {line}" for line in restorer.describe()]
-        return lines
+        return lines + [doubt.line() for doubt in self.doubts]
+
+    def report(self) -> Json:
+        """Return the findings for a summary: in words, and each doubt with its figures."""
+        return {"measured": self.describe(), "doubts": [one.to_dict() for one in self.doubts]}
 
     def requests_of_steps(self, requests: Sequence[Request]) -> list[Request]:
         """Return, from the requests that it was prepared for, the one behind each step."""
@@ -203,97 +232,6 @@ class Recipe:
             box = [dataclasses.replace(t, infrared=i) for t, i in zip(box, infrared, strict=True)]
             region = region.within(wider).among(wider)
         return [dataclasses.replace(tile, solved=solved) for tile in box]
-
-
-def prepare(
-    requests: Sequence[Request],
-    image: ImageKind,
-    sample: Sequence[Tile],
-    whole: WholeImage | None = None,
-    after: Recipe | None = None,
-) -> Recipe:
-    """Measure what the requests leave open, on a sample of the image or on all that they need.
-
-    If they run `after` some repairs, the sample has been through those.
-    """
-    requests = [part for request in requests for part in request.parts(image)]
-    steps: list[Step] = []
-    absent, axis = [], _common_axis(requests, image)
-    for index, request in enumerate(requests):
-        restorers, are_stains = _restorers(request, image, sample, whole)
-        if not restorers:
-            absent.append(request.operation)
-            continue
-        if (
-            axis is not None
-            and request.stack_axis(image) == axis
-            and whole
-            and whole.shape[axis] > 1
-        ):
-            so_far = after or Recipe(image, tuple(steps)).repairs
-            boxes = [so_far.as_later_steps_see(box) for box in whole.boxes(axis)]
-            restorers = _across_planes(request, restorers, image, boxes)
-        halo = request.halo
-        if not isinstance(halo, int):
-            halo = max(one.exact_halo if halo else one.default_halo for one in restorers)
-        steps.append(Step(request.operation, restorers, halo, True, are_stains))
-        if any(later.sampling(image) for later in requests[index + 1 :]):
-            sample = Recipe(image, (steps[-1],)).as_later_steps_see(sample)
-    return Recipe(
-        image, tuple(steps), tuple(absent), axis if any(s.plane_halo for s in steps) else None
-    )
-
-
-def _common_axis(requests: Sequence[Request], image: ImageKind) -> int | None:
-    """Return the one axis along which the steps work. One that is named comes before a guess."""
-    named = [request for request in requests if request.along != "auto"]
-    for some in (named, requests):
-        axes = {request.stack_axis(image) for request in some} - {None}
-        if len(axes) > 1:
-            raise InputError("The steps work along different axes. Run one pipeline for each.")
-        if axes:
-            return axes.pop()
-    return None
-
-
-def _across_planes(
-    request: Request, restorers: Sequence[Restorer], image: ImageKind, boxes: Sequence[Box]
-) -> tuple[Restorer, ...]:
-    if len(restorers) == 1:
-        return (request.across_planes(restorers[0], image, boxes),)
-    return tuple(
-        request.across_planes(one, image, [[tile.band(band) for tile in box] for box in boxes])
-        for band, one in enumerate(restorers)
-    )
-
-
-def _restorers(
-    request: Request, image: ImageKind, sample: Sequence[Tile], whole: WholeImage | None
-) -> tuple[tuple[Restorer, ...], bool]:
-    """Return one restorer, one for each band or none, and whether the bands are stains."""
-    if not request.mixes_bands and whole is not None:
-        found = request.find(image, sample, whole)
-        return (found,) if found else (), False
-    is_open = image.bands > 1 and not (request.independent_channels or request.joint_channels)
-    are_stains = is_open and bool(image.stains)
-    restorers: tuple[Restorer, ...] = ()
-    if not are_stains and not (request.independent_channels and image.bands > 1):
-        restorers = (request.prepare(image, sample),)
-        if is_open and image.stains is None:
-            are_stains = look_like_stains(sample, image, restorers[0].noise)
-    if are_stains or not restorers:
-        single = dataclasses.replace(image, bands=1, is_rgb=False, stains=are_stains or None)
-        restorers = tuple(
-            _for_band(request, image, band).prepare(single, [tile.band(band) for tile in sample])
-            for band in range(image.bands)
-        )
-    return restorers, are_stains
-
-
-def _for_band(request: Request, image: ImageKind, band: int) -> Request:
-    if request.sigma is None:
-        return request
-    return dataclasses.replace(request, sigma=resolve_noise(request.sigma, image.bands).band(band))
 
 
 def _mirrored_if_thin(tile: Tile) -> Tile:

@@ -1,12 +1,16 @@
 """What the operations share that find damage and mend it by themselves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from crfdask.errors import InputError
+from crfdask.solver.evidence import Evidence, Sign
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.presets import Schedule
-from crfdask.solver.request import Request
+from crfdask.solver.request import Finding, Request
+from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.whole import WholeImage
 
 
 class LineProfile(NamedTuple):
@@ -22,6 +26,7 @@ class Finder(Request):
     """A request that looks for one kind of damage, and is left out if it finds none."""
 
     mixes_bands = False
+    takes_sites = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -29,6 +34,18 @@ class Finder(Request):
             raise InputError(
                 f"{self.operation} takes no sigma, noise, strength or along. Give them to denoise."
             )
+
+    def examine(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None) -> Finding:
+        return self.find(kind, sample, whole) if whole else Finding(self.prepare(kind, sample))
+
+    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
+        """Look for the damage, in the sample and in strips of the whole image."""
+        raise NotImplementedError
+
+    def weigh(self, signs: Sequence[Sign], reason: str, band: int | None = None) -> Evidence:
+        """Return the verdict on signs that must all hold, as the user may have overruled it."""
+        evidence = Evidence.of(self.operation, signs, reason, band)
+        return evidence.insisted() if self.insists else evidence
 
 
 @dataclass(frozen=True)

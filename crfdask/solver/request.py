@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from crfdask.options import (
     whole_number,
 )
 from crfdask.solver.canvas import Region
+from crfdask.solver.evidence import Evidence
+from crfdask.solver.guard import Habits
 from crfdask.solver.noise import NoiseModel, resolve_noise
 from crfdask.solver.presets import Schedule
 from crfdask.solver.stack import Box
@@ -72,6 +74,13 @@ class Restorer(Protocol):
         """Return the restored core of a tile."""
 
 
+class Finding(NamedTuple):
+    """What to run, if anything, and the evidence for it. Without evidence it is the user's word."""
+
+    restorer: Restorer | None
+    evidence: tuple[Evidence, ...] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """An operation and its options, checked before any work. `crfdask.api` documents them."""
@@ -84,6 +93,8 @@ class Request:
     mixes_bands: ClassVar[bool] = True
     """Whether one band's values can reach another, unless they are restored apart."""
     gains_from_stacks: ClassVar[bool] = False
+    takes_sites: ClassVar[bool] = False
+    """Whether it takes a raw colour mosaic as its four sites."""
     keys: ClassVar[dict[str, ValueType]] = {
         "sigma": _SIGMA | NUMBERS | one_of("auto"),
         "noise": PATH,
@@ -106,6 +117,7 @@ class Request:
     joint_channels: bool = False
     along: str | None = None
     smooth_blanks: str = "glass"
+    insists: bool = False
 
     def __post_init__(self) -> None:
         self._set("smooth_blanks", check_choice("smooth_blanks", self.smooth_blanks, BLANKS))
@@ -188,9 +200,28 @@ class Request:
         """Settle everything that must be the same in every tile."""
         raise NotImplementedError
 
-    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Restorer | None:
-        """Do as `prepare`, for damage that may be absent or that the sample cannot map."""
-        return self.prepare(kind, sample)
+    def examine(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None) -> Finding:
+        """Do as `prepare`, for damage that may be absent, doubtful or beyond the sample."""
+        return Finding(self.prepare(kind, sample))
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether what it finds by itself is tested for harm. The user's word is not."""
+        return not self.insists and self.strength == 1
+
+    def habits(self, restorer: Any) -> Habits:
+        """Tell how the damage that a restorer mends resembles the picture."""
+        return Habits()
+
+    def on_trial(self, restorer: Any) -> Restorer:
+        """Return a restorer that removes much the same as this one, and is quicker."""
+        return restorer
+
+    def gentler(
+        self, restorer: Any, kind: ImageKind, sample: Sequence[Tile], bands: set[int], is_last: bool
+    ) -> Restorer | None:
+        """Return one that does less in these bands, or None. The last must leave them alone."""
+        return None
 
     def across_planes(self, restorer: Any, kind: ImageKind, boxes: Sequence[Box]) -> Restorer:
         """Return what `prepare` gave, made to work along a stack of which these are a sample."""

@@ -10,6 +10,7 @@ from crfdask.solver.tile import ImageKind, Tile
 _CELL = 4
 _LEAST_CELLS = 200
 _DARK = 0.12  # How far up its range a dark field's median lies.
+_EMPTY = 3  # The same, in sigmas of a pixel's noise.
 _ALIKE = 0.75
 
 
@@ -37,6 +38,9 @@ def look_like_stains(sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel)
         return False
     low, middle, high = np.quantile(mean[varies], [0.02, 0.5, 0.998], axis=1)
     is_dark = np.median((middle - low) / np.maximum(high - low, 1e-300)) < _DARK
+    # A few bright roofs or clouds do not make a landscape dark. A dark field is empty.
+    sigmas = np.array(noise.band_sigmas)[varies] * _CELL**2
+    is_dark &= not sigmas.all() or np.median((middle - low) / sigmas) < _EMPTY
     # Judged at edges, since noise alone would make any two bands differ.
     detail = detail[varies] / np.abs(detail[varies]).mean(axis=1, keepdims=True)
     edges = np.abs(detail).max(axis=0)

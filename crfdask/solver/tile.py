@@ -31,6 +31,8 @@ class ImageKind:
     has_infrared: bool = False
     lead: str = ""
     """The letters of the axes that index a plane."""
+    is_mosaic: bool = False
+    """Whether the bands are the four sites of a raw colour mosaic."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,11 @@ class Tile:
         """Return a view of a part."""
         return self.mapped(lambda planes: planes[:, rows, columns])
 
+    def part(self, rows: slice, columns: slice) -> Tile:
+        """Return a view of a part of a sample's tile, which knows where it lies."""
+        origin = self.origin[0] + rows.start, self.origin[1] + columns.start
+        return replace(self.crop(rows, columns), origin=origin)
+
     def turned(self) -> Tile:
         """Return a view with rows and columns swapped."""
         return self.mapped(lambda planes: planes.swapaxes(1, 2))
@@ -98,7 +105,7 @@ class Tile:
         flags = self.flags
         if flags is not None and len(flags) > 1:
             flags = flags[index : index + 1]
-        return Tile(self.pixels[index : index + 1], flags)
+        return Tile(self.pixels[index : index + 1], flags, origin=self.origin)
 
     def flagged(self, bits: int) -> np.ndarray:
         """Return a read-only mask, shaped like the pixels, of those with any of these bits."""

@@ -12,6 +12,7 @@ from crfdask.solver.tile import Tile
 ReadWindows = Callable[[Sequence[Rectangle]], Sequence[Tile]]
 MOST_WINDOW_VALUES = 2**22
 BOX_PLANES = 5
+_BOXES = 6
 
 
 @dataclass(frozen=True)
@@ -31,17 +32,19 @@ class WholeImage:
         lead, numbers = self.shape[:-3], (np.arange(count) + 0.5) * self.planes // count
         return [tuple(map(int, np.unravel_index(int(n), lead))) if lead else () for n in numbers]
 
-    def boxes(self, axis: int) -> list[list[Tile]]:
+    def boxes(self, axis: int, count: int | None = None) -> list[list[Tile]]:
         """Return a few small boxes of consecutive planes, spread over the image."""
         (bands, height, width), length, boxes = self.shape[-3:], self.shape[axis], []
         side = max(min(128, math.isqrt(2**17 // bands)), 32)
-        for number, plane in enumerate(self.spread_planes(6)):
+        for number, plane in enumerate(self.spread_planes(_BOXES)):
+            if count and number not in np.linspace(1, _BOXES - 2, count).round():
+                continue
             top, left = (
                 max(size - side, 0) * (number * step % 7 + 1) // 8
                 for size, step in ((height, 3), (width, 5))
             )
             spans = slice(top, min(top + side, height)), slice(left, min(left + side, width))
-            first = max(length - BOX_PLANES, 0) * number // 5
+            first = max(length - BOX_PLANES, 0) * number // (_BOXES - 1)
             places = Rectangle(plane, *spans).through(
                 axis, range(first, min(first + BOX_PLANES, length))
             )

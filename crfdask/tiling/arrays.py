@@ -1,5 +1,6 @@
 """Restore NumPy and Dask arrays that are laid out as (..., band, row, column)."""
 
+import logging
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,7 +13,8 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from crfdask.grid import Rectangle
-from crfdask.solver.recipe import Recipe, prepare
+from crfdask.solver.preparation import prepare
+from crfdask.solver.recipe import Recipe
 from crfdask.solver.request import Request, Sampling
 from crfdask.solver.stack import stacked
 from crfdask.solver.tile import MISSING, ImageKind, Tile
@@ -65,7 +67,7 @@ def restore_lazily(
         windows = _cut(layers, next(sample_rounds(pixels.shape)))
         task = dask.delayed(_prepare_later, pure=True)(_opaque(request), _opaque(image), windows)
     else:
-        recipe = task = survey([request], image, pixels.shape, array_reader(layers))
+        recipe = task = _surveyed(request, image, layers)
     if tile is None:
         side = _largest_tile(recipe, pixels.shape)
         chunks = [_near_own_chunks(sizes, side) for sizes in pixels.chunks[-2:]]
@@ -83,7 +85,7 @@ def restore_now(
 ) -> np.ndarray:
     """Return the restored image, using threads. The result does not depend on their number."""
     pixels = layers.pixels
-    recipe = survey([request], image, pixels.shape, array_reader(layers))
+    recipe = _surveyed(request, image, layers)
     largest = _largest_tile(recipe, pixels.shape)
     chunks = [
         _cut_evenly(size, tile) if tile else _near_own_chunks([size], largest)
@@ -104,6 +106,14 @@ def restore_now(
     if left:
         _warn_of_unfilled(sum(left), stacklevel=5)
     return out
+
+
+def _surveyed(request: Request, image: ImageKind, layers: Layers) -> Recipe:
+    recipe = survey([request], image, layers.pixels.shape, array_reader(layers))
+    # Not `warnings`, which a program may have turned into errors.
+    for doubt in recipe.doubts:
+        logging.getLogger("crfdask").warning("%s", doubt.line())
+    return recipe
 
 
 def _warn_of_unfilled(count: int, stacklevel: int = 1) -> None:

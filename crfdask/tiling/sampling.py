@@ -8,7 +8,8 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.grid import Rectangle
-from crfdask.solver.recipe import Recipe, prepare
+from crfdask.solver.preparation import prepare
+from crfdask.solver.recipe import Recipe
 from crfdask.solver.request import Request, Sampling
 from crfdask.solver.tile import ImageKind, Tile, holds_value
 from crfdask.solver.whole import ReadWindows, WholeImage

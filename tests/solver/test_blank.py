@@ -13,7 +13,7 @@ import crfdask
 from crfdask.grid import Rectangle, with_halo
 from crfdask.solver.canvas import Canvas, Region
 from crfdask.solver.operations import Deblur, Denoise
-from crfdask.solver.recipe import prepare
+from crfdask.solver.preparation import prepare
 from crfdask.solver.tile import ImageKind, Tile
 from tests.shared_data import DATA, needs_data
 from tests.solver.pictures import noisy, rms

@@ -7,7 +7,7 @@ import pytest
 
 from crfdask import Stage
 from crfdask.solver.operations import OPERATIONS
-from crfdask.solver.recipe import prepare
+from crfdask.solver.preparation import prepare
 from crfdask.solver.tile import ImageKind, Tile
 from tests.solver.pictures import colour, noisy
 

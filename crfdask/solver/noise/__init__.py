@@ -1,6 +1,12 @@
 """Noise models, and their estimation from a sample of an image."""
 
-from crfdask.solver.noise.estimate import estimate_noise_model, noise_for
+from crfdask.solver.noise.estimate import (
+    estimate_noise_model,
+    is_speckle,
+    measured_once,
+    noise_for,
+    read_noise,
+)
 from crfdask.solver.noise.fields import (
     plane_spectra,
     relative_power,
@@ -12,8 +18,11 @@ from crfdask.solver.noise.model import NoiseModel, resolve_noise
 __all__ = [
     "NoiseModel",
     "estimate_noise_model",
+    "is_speckle",
+    "measured_once",
     "noise_for",
     "plane_spectra",
+    "read_noise",
     "relative_power",
     "relative_variance",
     "resolve_noise",

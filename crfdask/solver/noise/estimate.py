@@ -1,18 +1,25 @@
 """Estimate a noise model from a sample of an image."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 
+from crfdask.solver.evidence import FOUND, Evidence, figures
+from crfdask.solver.mosaic import as_sites, find_mosaic, kind_of_sites
 from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, cut_band, transform_blocks
 from crfdask.solver.noise.compression import hidden_noise
 from crfdask.solver.noise.curve import CAMERA, Curve
 from crfdask.solver.noise.flat import RINGS, ring_means
 from crfdask.solver.noise.model import BLOCK, OPPONENT, NoiseModel, resolve_noise, root_mean_square
 from crfdask.solver.noise.plane import fit_plane
+from crfdask.solver.noise.readings import weigh
 from crfdask.solver.noise.scattered import scattered_curve
+from crfdask.solver.noise.sites import noise_of_sites
 from crfdask.solver.noise.speckle import find_speckle
 from crfdask.solver.noise.spectrum import measure_spectrum, noise_spectrum, shared_spectra
 from crfdask.solver.noise.uneven import with_level_range
@@ -25,6 +32,7 @@ _SHARE_FOR_COLOURS = 0.2
 _FAINT = 0.02  # Of the band's range.
 # A tone curve keeps a camera's noise within these factors of its usual variance.
 _CAMERA_RANGE = np.array([0.8, 8])
+_known: ContextVar[dict | None] = ContextVar("readings", default=None)
 
 
 class _Noise(NamedTuple):
@@ -42,19 +50,80 @@ def noise_for(
     return estimate_noise_model(sample, kind) if sigma is None else resolve_noise(sigma, kind.bands)
 
 
-def estimate_noise_model(
+class NoiseReading(NamedTuple):
+    """The noise as it was measured, as much of that as the evidence supports, and the evidence."""
+
+    measured: NoiseModel
+    supported: NoiseModel
+    evidence: tuple[Evidence, ...]
+
+
+def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
+    """Return the noise that the evidence supports. What cannot be measured counts as 0."""
+    if find_mosaic(sample, kind).outcome == FOUND:
+        return read_noise([as_sites(tile) for tile in sample], kind_of_sites(kind)).supported.band(
+            0
+        )
+    return read_noise(sample, kind).supported
+
+
+def read_noise(
     sample: Sequence[Tile], kind: ImageKind, speckle: str = "", looks: float = 0
-) -> NoiseModel:
-    """Estimate the noise, which may be said to be speckle. What cannot be measured counts as 0."""
+) -> NoiseReading:
+    """Measure the noise, which may be said to be speckle, and weigh it."""
+    if (known := _known.get()) is None:
+        return _read_noise(sample, kind, speckle, looks)
+    arrays = [array for tile in sample for array in (tile.pixels, tile.flags) if array is not None]
+    contents = tuple(hashlib.sha256(np.ascontiguousarray(a).data).digest() for a in arrays)
+    if (key := (contents, kind, speckle, looks)) not in known:
+        known[key] = _read_noise(sample, kind, speckle, looks)
+    return known[key]
+
+
+@contextlib.contextmanager
+def measured_once() -> Iterator[None]:
+    """Read the noise of each sample only once, while several recipes are prepared from it."""
+    token = _known.set({})
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
+def _read_noise(
+    sample: Sequence[Tile], kind: ImageKind, speckle: str, looks: float
+) -> NoiseReading:
     if has_gaps := zero_is_gap(sample, kind):
         kind = dataclasses.replace(kind, nodata=0)
-    noise = find_speckle(sample, kind, _additive_noise, speckle, looks)
-    if noise is None:
-        noise = _additive_noise(sample, kind)
-        if hidden := hidden_noise(sample, kind) if noise.sigma else ():
-            noise = dataclasses.replace(noise, hidden=hidden, level_range=())
-        noise = dataclasses.replace(noise, blotches=noise.opponent or len(hidden) == 2)
-    return dataclasses.replace(noise, zero_is_gap=has_gaps)
+    is_said = bool(speckle or looks)
+    if kind.is_mosaic and not is_said and (of_sites := noise_of_sites(sample, kind)):
+        model = dataclasses.replace(of_sites[0], zero_is_gap=has_gaps)
+        return NoiseReading(model, model, (of_sites[1],))
+    noise = find_speckle(sample, kind, _additive_noise if is_said else _sure_noise, speckle, looks)
+    if noise is not None:
+        noise = dataclasses.replace(noise, zero_is_gap=has_gaps)
+        reason = "it grows with the light, and has speckle's long tail towards the dark"
+        found = Evidence("noise", FOUND, 1.0, reason, figures([("looks", noise.looks)]))
+        return NoiseReading(noise, noise, () if is_said else (found,))
+    noise = _additive_noise(sample, kind)
+    if hidden := hidden_noise(sample, kind) if noise.sigma else ():
+        noise = dataclasses.replace(noise, hidden=hidden, level_range=())
+    blotches = noise.opponent or len(hidden) == 2
+    noise = dataclasses.replace(noise, blotches=blotches, zero_is_gap=has_gaps)
+    return NoiseReading(noise, *weigh(noise, sample, kind))
+
+
+def is_speckle(sample: Sequence[Tile], kind: ImageKind) -> bool:
+    """Tell whether the noise is a radar's speckle."""
+    kind = dataclasses.replace(kind, nodata=0) if zero_is_gap(sample, kind) else kind
+    return find_speckle(sample, kind, _sure_noise) is not None
+
+
+def _sure_noise(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
+    """Return the measured noise, or none if it is in doubt."""
+    noise = _additive_noise(sample, kind)
+    is_sure = not any(one.is_doubt for one in weigh(noise, sample, kind)[1])
+    return noise if is_sure else NoiseModel((0,) * kind.bands)
 
 
 def _additive_noise(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:

@@ -54,6 +54,23 @@ def with_hidden_noise(noise: NoiseModel) -> NoiseModel:
     )
 
 
+def scaled(noise: NoiseModel, bands: set[int], factor: float) -> NoiseModel:
+    """Return the model with less noise in some bands, and in those that share theirs."""
+    if (noise.opponent or noise.hidden) and bands & {0, 1, 2}:
+        bands = bands | {0, 1, 2}
+    if noise.speckle:
+        bands = set(range(len(noise.band_sigmas)))
+    sigmas = [s * factor if band in bands else s for band, s in enumerate(noise.band_sigmas)]
+    if 0 not in bands:
+        return dataclasses.replace(noise, band_sigmas=tuple(sigmas))
+    if factor:
+        hidden = tuple(factor * sigma for sigma in noise.hidden)
+        return dataclasses.replace(noise, band_sigmas=tuple(sigmas), hidden=hidden)
+    spectra = as_tuples(band_spectra(noise)) if noise.spectra else ()
+    kept = {"level_range": noise.level_range, "zero_is_gap": noise.zero_is_gap}
+    return NoiseModel(tuple(sigmas), noise.curves, spectra, **kept)  # type: ignore[arg-type]
+
+
 def relative_variance(
     noise: NoiseModel, bands: np.ndarray, offset: Sequence[float], scale: Sequence[float]
 ) -> np.ndarray:

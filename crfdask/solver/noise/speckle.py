@@ -65,6 +65,8 @@ def find_speckle(
     if not looks:
         looks = _looks(measured.sigma) if measured.sigma else 1
         looks = 1.0 if looks < 1.08 else float(f"{looks:.3g}")
+    if not is_said and looks > 1.5 * _MOST_LOOKS[form]:  # Most of the spread was the picture's.
+        return None
     return dataclasses.replace(
         _in_own_units(values, form, looks),
         spectra=() if measured.opponent else measured.spectra,

@@ -34,18 +34,21 @@ class Restore(Denoise):
     mixes_bands = False  # Its parts decide.
     keys: ClassVar = {
         "fix": TEXT | list_of("a list of words", TEXT),
+        "insist": TEXT | list_of("a list of words", TEXT),
         **Denoise.keys,
         **{key: kind for key, kind in Dust.keys.items() if key != "grain"},
     }
 
     fix: str | Iterable[str] | None = None
+    insist: str | Iterable[str] | None = None
     dust: str = "auto"
     sensitivity: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.fix is not None:
-            self._set("fix", _checked_kinds(self.fix))
+        for name in ("fix", "insist"):
+            if (kinds := getattr(self, name)) is not None:
+                self._set(name, _checked_kinds(name, kinds))
         self._set("dust", Dust(dust=self.dust, sensitivity=self.sensitivity).dust)
 
     def parts(self, kind: ImageKind) -> tuple[Request, ...]:
@@ -59,7 +62,12 @@ class Restore(Denoise):
         )
         every = dict(zip(KINDS, (Stripes(), Spots(), dust, Denoise(**own)), strict=True))
         usual = [name for name in KINDS if every[name] is not dust or kind.has_infrared]
-        return tuple(every[name] for name in self.fix or usual)
+        insisted = self.insist or ()
+        return tuple(
+            dataclasses.replace(every[name], insists=name in insisted)
+            for name in KINDS
+            if name in (self.fix or usual) or name in insisted
+        )
 
     def check(self, kind: ImageKind, shape: Sequence[int]) -> None:
         for part in self.parts(kind):
@@ -74,11 +82,11 @@ class Restore(Denoise):
         return Sampling.SEARCHED
 
 
-def _checked_kinds(fix: object) -> tuple[str, ...]:
+def _checked_kinds(option: str, fix: object) -> tuple[str, ...]:
     names = (
         fix.split(",") if isinstance(fix, str) else list(fix) if isinstance(fix, Iterable) else []
     )
     if not names:
-        raise InputError(f"fix must name some of {', '.join(KINDS)}, or be left out.")
-    chosen = {check_choice("fix", n.strip() if isinstance(n, str) else n, KINDS) for n in names}
+        raise InputError(f"{option} must name some of {', '.join(KINDS)}, or be left out.")
+    chosen = {check_choice(option, n.strip() if isinstance(n, str) else n, KINDS) for n in names}
     return tuple(name for name in KINDS if name in chosen)

@@ -7,7 +7,7 @@ from skimage.restoration import inpaint_biharmonic
 
 import crfdask
 from crfdask.solver.operations import Inpaint
-from crfdask.solver.recipe import prepare
+from crfdask.solver.preparation import prepare
 from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
 from tests.solver.pictures import colour, grey, noisy, psnr, rms, scattered
 

@@ -1,16 +1,26 @@
 """The operation ``denoise``."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
+
+import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, check_choice, non_negative, one_of
 from crfdask.solver import tables
 from crfdask.solver.bands import basis_needs_sample, choose_basis
-from crfdask.solver.noise import NoiseModel, estimate_noise_model, plane_spectra, resolve_noise
-from crfdask.solver.noise.fields import with_hidden_noise
-from crfdask.solver.noise.model import SPECKLE_FORMS
+from crfdask.solver.guard import Habits
+from crfdask.solver.noise import (
+    NoiseModel,
+    plane_spectra,
+    read_noise,
+    resolve_noise,
+    varies_with_intensity,
+)
+from crfdask.solver.noise.fields import scaled, with_hidden_noise
+from crfdask.solver.noise.model import SPECKLE_FORMS, WHITE_GRAIN, band_spectra, grain_size
 from crfdask.solver.noise.whitening import Whitening, design_whitening
 from crfdask.solver.operations.denoise import blotches
 from crfdask.solver.operations.denoise.denoiser import Denoiser
@@ -21,14 +31,18 @@ from crfdask.solver.operations.denoise.despeckler import (
     typical_logs,
 )
 from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
-from crfdask.solver.request import BLANKS, Request, Restorer, Sampling
+from crfdask.solver.request import BLANKS, Finding, Request, Restorer, Sampling
 from crfdask.solver.stack import Box, fitted_to, likeness
 from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.whole import WholeImage
 from crfdask.stored import stored
 
 # The shape and the mean of the scale mixture's Gamma prior at each stage of denoising.
 _PAPER_GAMMA = [(40, 1.18)] * 3 + [(5, 1.11)] * 4 + [(40, 0.645)] * 2 + [(40, 1.05)]
+_GENTLER = 0.6  # On the sigma, after each trial that shows harm.
+_MOST_LIGHT_IN_COLOUR = 0.1  # A photograph's darkest colour is mostly noise, clipped at zero.
+_EVEN_WITHIN = 3  # A curve that spans more than this ratio of sigmas is no exact guide.
 
 
 @stored("Request", "denoise")
@@ -39,6 +53,7 @@ class Denoise(Request):
     operation = "denoise"
     change_caption = "What was removed, amplified. It should look like noise."
     gains_from_stacks = True
+    takes_sites = True
     keys: ClassVar = {
         "looks": NUMBER,
         "speckle": one_of(*SPECKLE_FORMS),
@@ -64,11 +79,43 @@ class Denoise(Request):
             return Sampling.SEARCHED
         return Sampling.FIXED if basis_needs_sample(kind) else Sampling.NONE
 
-    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Denoiser | Despeckler:
-        if self.sigma is None:
-            noise = estimate_noise_model(sample, kind, self.speckle or "", self.looks or 0)
-        else:
-            noise = resolve_noise(self.sigma, kind.bands)
+    def examine(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None) -> Finding:
+        if self.sigma is not None:
+            return Finding(self._restorer(resolve_noise(self.sigma, kind.bands), kind, sample))
+        measured, noise, evidence = read_noise(sample, kind, self.speckle or "", self.looks or 0)
+        if self.insists:
+            noise, evidence = measured, tuple(one.insisted() for one in evidence)
+        return Finding(self._restorer(noise, kind, sample), evidence)
+
+    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Any:
+        return self.examine(kind, sample, None).restorer
+
+    def habits(self, restorer: Any) -> Habits:
+        noise = restorer.noise
+        levels = np.concatenate([noise.by_intensity(b)[1] for b in range(len(noise.band_sigmas))])
+        is_processed = noise.opponent or bool(noise.hidden)  # Flat places were smoothed most.
+        is_uneven = bool(noise.level_range) or levels.max() > _EVEN_WITHIN * levels.min()
+        habits = Habits(is_processed, False, is_processed or is_uneven)
+        # Speckle's amplitudes and decibels come back as those of the mean intensity.
+        if noise.speckle:
+            return habits._replace(most_light=math.inf)
+        return habits._replace(most_light=_MOST_LIGHT_IN_COLOUR) if is_processed else habits
+
+    def on_trial(self, restorer: Any) -> Restorer:
+        if isinstance(restorer, Despeckler):
+            return replace(restorer, of_roots=self.on_trial(restorer.of_roots))  # type: ignore[arg-type]
+        return replace(restorer, schedule=denoising_schedule(Denoise(preset="fast")), blanks="none")
+
+    def gentler(
+        self, restorer: Any, kind: ImageKind, sample: Sequence[Tile], bands: set[int], is_last: bool
+    ) -> Restorer:
+        noise = restorer.noise
+        factor = 0 if is_last or noise.speckle else _GENTLER
+        return self._restorer(scaled(noise, bands, factor), kind, sample)
+
+    def _restorer(
+        self, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
+    ) -> Denoiser | Despeckler:
         if not noise.speckle:
             return self._denoiser(noise, kind, sample)
         typical = typical_logs(sample, kind, noise)
@@ -88,7 +135,7 @@ class Denoise(Request):
             if noise.blotches:
                 blotch_sigmas = blotches.sigmas(found, basis, self.strength)
         return Denoiser(
-            denoising_schedule(self),
+            denoising_schedule(self, found),
             found,
             basis,
             whitening,
@@ -116,9 +163,16 @@ class Denoise(Request):
         return [(label, str(value)) for label, value in said if value]
 
 
-def denoising_schedule(request: Request) -> Schedule:
+def denoising_schedule(request: Request, noise: NoiseModel | None = None) -> Schedule:
     """Return the schedule that a request for denoising names."""
     preset = request.preset
+    if noise and preset == "balanced" and not request.prior and not noise.hidden:
+        # The usual table saves time by matching coarsely, which costs more under a sensor's noise.
+        is_correlated = max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN
+        if noise.opponent and is_correlated:
+            return Schedule(tables.load("denoise-balanced-camera"), "gaussian")
+        if is_correlated or varies_with_intensity(noise):
+            return Schedule(tables.load("denoise-balanced-sensor"), "gsm")
     prior = request.prior or ("gsm" if preset in ("balanced", "best") else "gaussian")
     if not isinstance(preset, str):
         return Schedule(tuple(preset), prior)

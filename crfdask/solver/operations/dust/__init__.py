@@ -8,11 +8,14 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.options import FLAG, NUMBER, check_choice, non_negative, one_of
+from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
+from crfdask.solver.guard import Habits
 from crfdask.solver.operations.dust import scratches, specks
 from crfdask.solver.operations.dust.duster import SHADES, Duster, DustFinder, lightness
 from crfdask.solver.operations.dust.infrared import measure_infrared
 from crfdask.solver.operations.inpaint import Inpaint
 from crfdask.solver.repair import Finder
+from crfdask.solver.request import Finding
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import WholeImage
 from crfdask.stored import stored
@@ -21,6 +24,7 @@ _CHOICES = ("auto", *SHADES, "both")
 _LEAST_SIDE = 24
 # Silver and Kodachrome stop infrared as dust does, so that it shows the whole picture.
 _MOST_SHARE = 0.15
+_OPAQUE = "the infrared shows the picture too, as that of silver film and Kodachrome does"
 
 
 @stored("Request", "dust")
@@ -43,11 +47,11 @@ class Dust(Finder):
         if not non_negative("sensitivity", self.sensitivity):
             raise InputError("sensitivity must be above 0. The default is 1.")
 
-    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Duster | None:
+    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
         tiles = [tile for tile in sample if min(tile.pixels.shape[1:]) >= _LEAST_SIDE]
         values = np.concatenate([[], *(t.floats(kind.nodata)[:, ::3, ::3].ravel() for t in tiles)])
         if not (values := values[~np.isnan(values)]).size:
-            return None
+            return Finding(None, (Evidence.none("dust", "the picture is too small or blank"),))
         black, white = np.quantile(values, [0.001, 0.999]).tolist()
         if kind.dtype == "uint8" and white >= 128:
             black, white = 0, 255
@@ -55,7 +59,7 @@ class Dust(Finder):
         pictures = [finder.picture(tile, kind.nodata) for tile in tiles]
         if self.dust == "auto" and kind.has_infrared:
             if not (infrared := measure_infrared(pictures, tiles)):
-                return None
+                return Finding(None, (Evidence.none("dust", "the infrared shows nothing"),))
             finder = replace(finder, infrared=infrared)
         else:
             finder = self._for_picture(finder, pictures)
@@ -63,14 +67,23 @@ class Dust(Finder):
         count = sum(np.sum(mask if add is None else mask | add.any(axis=0)) for mask, add in marks)
         area = sum(mask.size for mask, _ in marks)
         is_whole = area == np.prod(whole.shape) // kind.bands
-        if (is_whole and not count) or (finder.infrared and count > _MOST_SHARE * area):
-            return None
+        share = float(count / area)
+        signs = [Sign("share_of_pixels", share, 0.9 * bool(count or not is_whole), "nothing shows")]
+        if finder.infrared:
+            signs.append(sign("share_in_infrared", share, _MOST_SHARE, _MOST_SHARE / 2, _OPAQUE))
+        evidence = self.weigh(signs, finder.describe())
+        if evidence.outcome != FOUND:
+            return Finding(None, (evidence,))
         gappy = [
             Tile.from_masks(tile.pixels, tile.unknown(kind.nodata), mask[None])
             for tile, (mask, _) in zip(tiles, marks, strict=True)
         ]
         filler = Inpaint(sigma=0, preset=self.preset, prior=self.prior).prepare(kind, gappy)
-        return Duster(kind.bands, finder, filler, self.grain, float(count / area))
+        return Finding(Duster(kind.bands, finder, filler, self.grain, share), (evidence,))
+
+    def habits(self, restorer: Duster) -> Habits:
+        # The soft edge that dust leaves passes for detail, so dust always seems to follow it.
+        return Habits(True, True, True, _MOST_SHARE)
 
     def _for_picture(self, finder: DustFinder, pictures: list[np.ndarray]) -> DustFinder:
         """Choose the shade if need be, and the one direction in which the film was drawn."""

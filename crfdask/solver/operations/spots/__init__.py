@@ -1,32 +1,30 @@
 """The operation ``spots``."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from crfdask.solver.canvas import Region
-from crfdask.solver.noise import estimate_noise_model
+from crfdask.solver.evidence import FOUND, Evidence, Sign, figures
+from crfdask.solver.guard import Habits
+from crfdask.solver.noise import is_speckle
 from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.solver.operations.spots import fill, predict
-from crfdask.solver.operations.spots.detect import (
-    RADIUS,
-    are_faults,
-    find_spots,
-    glows,
-    noise_floor,
-    suspects,
-)
+from crfdask.solver.operations.spots.census import RARE_SCORE, Count, count_spots, of_one_sensor
+from crfdask.solver.operations.spots.detect import RADIUS, find_spots, suspects
 from crfdask.solver.operations.spots.fixed import bad_lines, bad_pixels
 from crfdask.solver.repair import Finder, Repair
+from crfdask.solver.request import Finding
 from crfdask.solver.tile import ImageKind, Tile, add_change
 from crfdask.solver.whole import WholeImage
 from crfdask.stored import stored
 
-# Spots must stand out this far to count as found. Then fainter ones are mended too, if many are.
-_SURE_SCORE, _RARE_SCORE, _LEAST_SCORE = 12.0, 8.0, 4.5
-_MOST_SHARE = 0.03
 _ROUNDS = 3
+_MOST_LIGHT = 0.1  # Hits and hot pixels on a dark field carry several percent of its light.
+_STAY_IN_PLACE = "lines or pixels are bad wherever they are looked at"
 
 
 @stored("Request", "spots")
@@ -38,48 +36,54 @@ class Spots(Finder):
     change_caption = "Orange pixels were replaced. They are not measurements."
     fills = True
 
-    def find(
-        self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage
-    ) -> "Despotter | None":
+    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
         if all(len(np.unique(tile.pixels[:, ::3, ::3])) <= 2 for tile in sample):
-            return None  # Dithered, or drawn.
+            return Finding(None, (Evidence.none("spots", "it is dithered or drawn"),))
         columns, rows = (tuple(bad_lines(whole, kind, sample, by_row)) for by_row in (False, True))
         has_gaps = not (columns or rows) and zero_is_gap(sample, kind)
         tiles = [tile for tile in sample if min(tile.pixels.shape[1:]) > 2 * RADIUS]
-        measured = [
-            _measure([tile.band(band).floats(kind.nodata)[0] for tile in tiles], kind)
+        counts = [
+            count_spots([tile.band(band).floats(kind.nodata)[0] for tile in tiles], kind)
             for band in range(kind.bands)
         ]
-        sigmas, scores, shares = zip(*measured, strict=True)
-        if any(scores) and estimate_noise_model(sample, kind).speckle:
-            scores = (0,) * kind.bands  # A radar's lone bright pixels are its targets.
+        counts = of_one_sensor(counts)
+        evidence = self._weigh_bands(counts, [])
+        if any(one.outcome == FOUND for one in evidence) and is_speckle(sample, kind):
+            targets = Sign("speckle", 1, 0, "a radar's lone bright pixels are its targets")
+            evidence = self._weigh_bands(counts, [targets])
+        is_found = [one.outcome == FOUND for one in evidence]
+        scores = tuple(c.least_score * found for c, found in zip(counts, is_found, strict=True))
         pixels = tuple(bad_pixels(whole, kind))
-        if not (any(scores) or columns or rows or pixels):
-            return None
-        share = float(np.mean(shares))
-        return Despotter(kind.bands, sigmas, scores, share, columns, rows, pixels, has_gaps)
+        if columns or rows or pixels:
+            measured = figures([("lines", len(columns + rows)), ("pixels", len(pixels))])
+            evidence.append(Evidence("spots", FOUND, 1.0, _STAY_IN_PLACE, measured))
+        elif not any(scores):
+            return Finding(None, tuple(evidence))
+        share = float(np.mean([c.share * found for c, found in zip(counts, is_found, strict=True)]))
+        sigmas = tuple(count.sigma for count in counts)
+        restorer = Despotter(kind.bands, sigmas, scores, share, columns, rows, pixels, has_gaps)
+        return Finding(restorer, tuple(evidence))
 
+    def _weigh_bands(self, counts: Sequence[Count], more: list[Sign]) -> list[Evidence]:
+        reason = "lone pixels stand far out, and light none of their neighbours"
+        return [
+            self.weigh([*count.signs, *more], reason, band if len(counts) > 1 else None)
+            for band, count in enumerate(counts)
+        ]
 
-def _measure(planes: list[np.ndarray], kind: ImageKind) -> tuple[float, float, float]:
-    """Return a band's noise, the score from which to mend or else 0, and the share of spots."""
-    sizes = np.concatenate([[], *map(noise_floor, planes)])
-    if not (sizes > 0).any():
-        return 0, 0, 0
-    # The second serves where most pixels are alike, as among single photons.
-    sigma = max(1.48 * np.median(sizes), np.quantile(sizes, 0.9) / 2.5)
-    sigma = float(max(sigma, 0.5 * (np.dtype(kind.dtype).kind != "f")))
-    if not sigma:
-        return 0, 0, 0
-    scores = np.concatenate([find_spots(plane, sigma, _LEAST_SCORE)[2] for plane in planes])
-    area = sum(int(np.sum(~np.isnan(plane))) for plane in planes)
-    sure, likely = int(np.sum(scores >= _SURE_SCORE)), int(np.sum(scores >= _SURE_SCORE / 2))
-    # Glints and long-tailed noise grow ever rarer with their height. Faults do not.
-    if sure < 3 or sure < 0.3 * likely or likely > _MOST_SHARE * area:
-        return sigma, 0, 0
-    if not are_faults(np.concatenate([glows(plane, sigma, _SURE_SCORE) for plane in planes])):
-        return sigma, 0, 0
-    score = _LEAST_SCORE if sure > 2e-4 * area else _RARE_SCORE
-    return sigma, score, float(np.sum(scores >= score) / area)
+    def habits(self, restorer: "Despotter") -> Habits:
+        # A colour camera spreads a bad pixel over its three bands, and a bad line is on purpose.
+        has_lines = bool(restorer.columns or restorer.rows)
+        in_bands = restorer.bands <= 4 or has_lines
+        return Habits(in_bands, True, has_lines, math.inf if has_lines else _MOST_LIGHT)
+
+    def gentler(
+        self, restorer: Any, kind: ImageKind, sample: Sequence[Tile], bands: set[int], is_last: bool
+    ) -> "Despotter | None":
+        scores = tuple(s * (band not in bands) for band, s in enumerate(restorer.least_scores))
+        pixels = tuple(pixel for pixel in restorer.pixels if pixel[0] not in bands)
+        less = replace(restorer, least_scores=scores, pixels=pixels)
+        return less if any(scores) or pixels or less.columns or less.rows else None
 
 
 @stored("Despotting")
@@ -124,12 +128,12 @@ class Despotter(Repair):
             fixed = np.reshape([p[1:] for p in self.pixels if p[0] == band], (-1, 2)) - (top, left)
             bad[*fixed[((fixed >= 0) & (fixed < plane.shape)).all(axis=1)].T.astype(int)] = True
             if least:
-                bad[find_spots(plane, sigma, max(least, _RARE_SCORE))[:2]] = True
+                bad[find_spots(plane, sigma, max(least, RARE_SCORE))[:2]] = True
             bad &= ~np.isnan(plane)
             plane[(plane == 0) & self.zero_is_gap] = np.nan
             clean = np.where(bad, np.nan, plane)
             clean[bad] = fill.along_edges(clean, np.nonzero(bad), sigma)
-            if 0 < least < _RARE_SCORE:
+            if 0 < least < RARE_SCORE:
                 again = _weigh_again(plane, clean, sigma)
                 np.copyto(clean, again, where=~np.isnan(again))
                 bad |= ~np.isnan(again)

@@ -54,9 +54,11 @@ def glows(plane: np.ndarray, sigma: float, least: float) -> np.ndarray:
     return np.concatenate(found)
 
 
-def are_faults(glow: np.ndarray) -> bool:
-    """In a coarse image, real points come in every degree of sharpness. Faults do not glow."""
-    return bool(np.sum(glow < 0.12) > np.sum((glow >= 0.12) & (glow < 0.3)))
+def sharp_over_soft(glow: np.ndarray) -> float:
+    """Return the log ratio of points that do not glow, as faults, to those that barely do."""
+    return float(
+        np.log((np.sum(glow < 0.12) + 0.5) / (np.sum((glow >= 0.12) & (glow < 0.3)) + 0.5))
+    )
 
 
 def suspects(plane: np.ndarray, sigma: float) -> Places:

@@ -8,10 +8,10 @@ import numpy as np
 from crfdask.grid import TileGrid
 from crfdask.solver.operations.spots.detect import (
     RADIUS,
-    are_faults,
     find_spots,
     glows,
     noise_floor,
+    sharp_over_soft,
 )
 from crfdask.solver.operations.stripes.evidence import median_down
 from crfdask.solver.tile import ImageKind, Tile
@@ -93,7 +93,7 @@ def bad_pixels(whole: WholeImage, kind: ImageKind) -> list[tuple[int, int, int]]
             if not (sigma := 1.48 * float(np.median(sizes)) if sizes.size else 0):
                 continue
             sigma = max(sigma, 0.5 * (np.dtype(kind.dtype).kind != "f"))
-            if not are_faults(glows(plane, sigma, _LEAST_SCORE)):
+            if sharp_over_soft(glows(plane, sigma, _LEAST_SCORE)) <= 0:
                 continue
             for row, column, _ in zip(*find_spots(plane, sigma, _LEAST_SCORE), strict=True):
                 y, x = int(row + wider.rows.start), int(column + wider.columns.start)

@@ -3,15 +3,19 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
+from crfdask.solver.guard import Habits
 from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.solver.operations.stripes import evidence
 from crfdask.solver.operations.stripes.destriper import Destriper, Pattern
 from crfdask.solver.operations.stripes.evidence import SEGMENT, halves, segments, shared_variance
 from crfdask.solver.operations.stripes.fit import fit_profile
 from crfdask.solver.repair import Finder
+from crfdask.solver.request import Finding
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import WholeImage
 from crfdask.stored import as_tuples, stored
@@ -21,6 +25,7 @@ _MOST_STRIPS, _LEAST_STRIPS = 16, 4
 _MOST_SEGMENTS = 2**21
 # Stripes that are smaller than this share of the steps along them cannot be seen.
 _FAINTEST = 0.1
+_SHARP = "nearly every line differs sharply from its neighbours, and alike all along"
 
 
 @stored("Request", "stripes")
@@ -31,9 +36,9 @@ class Stripes(Finder):
     operation = "stripes"
     change_caption = "Stripes that were removed show as straight lines."
 
-    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Destriper | None:
+    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
         has_gaps = zero_is_gap(sample, kind)
-        nodata, patterns = 0 if has_gaps else kind.nodata, []
+        nodata, patterns, verdicts = 0 if has_gaps else kind.nodata, [], []
         for by_row in (False, True):
             turned = [tile.turned() if by_row else tile for tile in sample]
             means = [segments(tile, nodata) for tile in turned]
@@ -44,12 +49,41 @@ class Stripes(Finder):
                 if shared_variance([pair for m in means for pair in halves(m[band], 16)])
                 > least[band] ** 2
             ]
-            if striped:
-                strips = _strips(whole, by_row, striped, nodata)
-                for index, band in enumerate(striped):
-                    own = [strip[index] for strip in strips]
-                    patterns += _measure(Pattern(band, by_row), own, least[band], whole.planes)
-        return Destriper(kind.bands, tuple(patterns), has_gaps) if patterns else None
+            strips = _strips(whole, by_row, striped, nodata) if striped else []
+            for index, band in enumerate(striped):
+                own = [strip[index] for strip in strips]
+                if found := _measure(Pattern(band, by_row), own, least[band], whole.planes):
+                    signs = _signs(found, np.vstack(own), least[band])
+                    verdicts.append(self.weigh(signs, _SHARP, band if kind.bands > 1 else None))
+                    patterns += found * (verdicts[-1].outcome == FOUND)
+        restorer = Destriper(kind.bands, tuple(patterns), has_gaps) if patterns else None
+        none = Evidence.none("stripes", "no lines differ from their neighbours all along")
+        return Finding(restorer, tuple(verdicts) or (none,))
+
+    def habits(self, restorer: Destriper) -> Habits:
+        return Habits(True, True, any(any(p.gains) or p.drift for p in restorer.patterns))
+
+    def gentler(
+        self, restorer: Any, kind: ImageKind, sample: Sequence[Tile], bands: set[int], is_last: bool
+    ) -> Destriper | None:
+        patterns = tuple(pattern for pattern in restorer.patterns if pattern.band not in bands)
+        return dataclasses.replace(restorer, patterns=patterns) if patterns else None
+
+
+def _signs(patterns: Sequence[Pattern], means: np.ndarray, least: float) -> list[Sign]:
+    """Weigh fitted stripes against the picture that they would leave."""
+    size = float(np.sqrt(sum(np.var(p.offsets) + p.drift**2 for p in patterns)))
+    for pattern in patterns:
+        means = means + pattern.profile.change(means)
+    signs = [
+        sign("size_over_faintest", size / least, 0.5, 1, "the lines are too faint to see"),
+        evidence.lines_of_its_own(means, size),
+    ]
+    if patterns[0].period:
+        signs.append(evidence.weave(np.array(patterns[0].offsets), float(np.nanstd(means))))
+    elif len(patterns[0].offsets) > 8:
+        signs.append(evidence.sharpness(np.array(patterns[0].offsets)))
+    return signs
 
 
 def _least_sigmas(sample: Sequence[Tile], nodata: float | None) -> list[float]:
@@ -89,8 +123,6 @@ def _measure(blank: Pattern, strips: list[np.ndarray], least: float, planes: int
         if np.nanstd(change) < least:
             break
         means = means + change
-        if period and evidence.is_weave(profile.offsets, float(np.nanstd(means))):
-            return []
         offsets, gains = _short(profile.offsets, np.sqrt(variance)), _short(profile.gains, 0.1)
         found.append(
             dataclasses.replace(

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from crfdask.solver.evidence import Sign, sign
 from crfdask.solver.tile import Tile
 
 SEGMENT = 8
@@ -61,8 +62,8 @@ def shared_variance(
         if known.sum() < _LEAST_COLUMNS:
             return 0
         both, apart = (
-            (np.quantile(np.abs(first + sign * second)[known], _QUANTILE) / _OF_GAUSSIAN) ** 2 / 4
-            for sign in (1, -1)
+            (np.quantile(np.abs(first + turn * second)[known], _QUANTILE) / _OF_GAUSSIAN) ** 2 / 4
+            for turn in (1, -1)
         )
         share = max(least_share, min(8 / np.sqrt(known.sum()), 0.8))
         if order > 1 and both - apart <= share * (both + apart):
@@ -95,8 +96,30 @@ def period_of(means: np.ndarray) -> int:
     return best
 
 
-def is_weave(offsets: np.ndarray, contrast: float) -> bool:
-    """Tell whether a repeating pattern is so plain and so strong that it is the picture itself."""
+def weave(offsets: np.ndarray, contrast: float) -> Sign:
+    """Weigh whether a repeating pattern is so plain and so strong that it is the picture itself."""
     power = np.abs(np.fft.rfft(offsets - offsets.mean())[1:]) ** 2
-    is_plain = np.sort(power)[-2:].sum() > 0.9 * power.sum()
-    return bool(offsets.std() > (0.3 if is_plain else 3) * contrast)
+    # No optics resolve a period of two pixels, which two amplifiers readily make.
+    is_soft = np.sort(power)[-2:].sum() > 0.9 * power.sum()
+    is_plain = is_soft and not (len(offsets) % 2 == 0 and power[-1] > 0.8 * power.sum())
+    most, ratio = 0.3 if is_plain else 3, float(offsets.std() / (contrast or 1e-300))
+    words = "the pattern is as plain and as strong as cloth"
+    return sign("pattern_over_contrast", min(ratio, 99), most, most / 2, words)
+
+
+def sharpness(offsets: np.ndarray) -> Sign:
+    """Weigh whether each line stands alone, as a detector's do, or optics have spread it."""
+    coarse, fine = (np.mean(np.diff(offsets, order) ** 2) / _ORDERS[order] for order in (1, 4))
+    words = "the lines are as soft as the picture's own"
+    return sign("sharpness", float(fine / (coarse or 1e-300)), 0.6, 0.75, words)
+
+
+def lines_of_its_own(means: np.ndarray, size: float) -> Sign:
+    """Weigh whether the stripes are only the finest part of the picture's own lines."""
+    steps = np.diff(means)
+    shared = median_down(steps)
+    sizes = [np.abs(part[np.isfinite(part)]) for part in (shared, steps - shared)]
+    own, rest = (np.mean(sizes[0]), np.median(sizes[1])) if sizes[0].size else (0, 0)
+    ratio = float(own / max(size, rest, 1e-300))
+    words = "the picture itself is made of such lines, as a spectrum is"
+    return sign("lines_over_stripes", ratio, 2.2, 1.4, words)
