@@ -175,7 +175,8 @@ class Recipe:
                 lines.append(f"{name}: across the planes" + f" along {letter}" * (letter in "ZT"))
             for band, restorer in enumerate(step.restorers, 1):
                 label = name if len(step.restorers) == 1 else f"{name}, band {band}"
-                lines += [f"{label}: {line}" for line in restorer.describe()]
+                is_left = step.name == "denoise" and "noise" in doubted and not restorer.noise.sigma
+                lines += [f"{label}: {line}" for line in restorer.describe() if not is_left]
         return lines + [doubt.line() for doubt in self.doubts]
 
     def report(self) -> Json:

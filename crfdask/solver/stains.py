@@ -45,6 +45,10 @@ def look_like_stains(sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel)
     detail = detail[varies] / np.abs(detail[varies]).mean(axis=1, keepdims=True)
     edges = np.abs(detail).max(axis=0)
     differ = np.abs(np.corrcoef(detail[:, edges >= np.quantile(edges, 0.9)])).min() < _ALIKE
-    levels = [noise.by_intensity(band)[1] for band in range(kind.bands)]
-    has_photons = any(level[-1] > 1.5 * level[0] for level in levels)
+    # Calm water beside busy land makes a curve too, but one that soon levels off.
+    curves = [noise.by_intensity(band) for band in np.flatnonzero(varies)]
+    rising = [
+        sigmas[-1] > 1.2 * np.interp(at[-1] / 2 + at[0] / 2, at, sigmas) for at, sigmas in curves
+    ]
+    has_photons = 2 * sum(rising) >= len(rising)
     return int(is_dark) + int(differ) + int(has_photons) >= 2

@@ -293,7 +293,10 @@ def _with_help_of_other_bands(
     for (index, (band, plane)), one, factor in zip(kept.items(), judged, best / own, strict=True):
         if one.reason != _EVEN:
             factor **= say if factor > 1 else min(4 * quiet.weights[is_open].sum(), 1)
-            curve = _lesser(Curve(one.curve.intensity, one.curve.variance * factor), plane.curve)
+            # What rises beyond the calm blocks' level may be the detail of brighter places.
+            usual = one.curve.at(plane.blocks.intensity[quiet.calm]).mean()
+            variance = np.minimum(one.curve.variance, usual / _AGREES) * factor
+            curve = _lesser(Curve(one.curve.intensity, variance), plane.curve)
             measured = (*one.measured, ("quietest_share", quiet.floor.share))
             verdicts = verdicts | {index: one._replace(curve=curve, measured=measured)}
             model = _with_band(model, index, band, plane, verdicts[index])

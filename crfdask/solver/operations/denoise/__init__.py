@@ -11,6 +11,7 @@ from crfdask.errors import InputError
 from crfdask.options import NUMBER, check_choice, non_negative, one_of
 from crfdask.solver import tables
 from crfdask.solver.bands import basis_needs_sample, choose_basis
+from crfdask.solver.evidence import LEFT, Evidence
 from crfdask.solver.guard import Habits
 from crfdask.solver.noise import (
     NoiseModel,
@@ -40,6 +41,7 @@ from crfdask.stored import stored
 
 # The shape and the mean of the scale mixture's Gamma prior at each stage of denoising.
 _PAPER_GAMMA = [(40, 1.18)] * 3 + [(5, 1.11)] * 4 + [(40, 0.645)] * 2 + [(40, 1.05)]
+_FAINTEST_COUNTS = 0.75
 _GENTLER = 0.6  # On the sigma, after each trial that shows harm.
 _MOST_LIGHT_IN_COLOUR = 0.1  # A photograph's darkest colour is mostly noise, clipped at zero.
 _EVEN_WITHIN = 3  # A curve that spans more than this ratio of sigmas is no exact guide.
@@ -85,6 +87,8 @@ class Denoise(Request):
         measured, noise, evidence = read_noise(sample, kind, self.speckle or "", self.looks or 0)
         if self.insists:
             noise, evidence = measured, tuple(one.insisted() for one in evidence)
+        elif self.is_guarded and np.dtype(kind.dtype).kind != "f":
+            noise, evidence = _without_the_faint(noise, evidence)
         return Finding(self._restorer(noise, kind, sample), evidence)
 
     def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Any:
@@ -161,6 +165,19 @@ class Denoise(Request):
     def own_settings(self) -> list[tuple[str, str]]:
         said = [("Looks", self.looks), ("Speckle", self.speckle)]
         return [(label, str(value)) for label, value in said if value]
+
+
+def _without_the_faint(
+    noise: NoiseModel, evidence: Sequence[Evidence]
+) -> tuple[NoiseModel, tuple[Evidence, ...]]:
+    """Leave alone the doubtful bands whose noise is so faint that rounding would add as much."""
+    doubted = {band for one in evidence if one.is_doubt for band in one.bands or [0]}
+    faint = {band for band in doubted if noise.band_sigmas[band] < _FAINTEST_COUNTS}
+    if noise.hidden or not faint:
+        return noise, tuple(evidence)
+    return scaled(noise, faint, 0), tuple(
+        replace(one, outcome=LEFT) if faint & set(one.bands or [0]) else one for one in evidence
+    )
 
 
 def denoising_schedule(request: Request, noise: NoiseModel | None = None) -> Schedule:
