@@ -198,3 +198,58 @@ def mosaicked(colour: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     band = rows % 2 + columns % 2
     clean = np.asarray(colour, float)[rows, columns, band] * np.array([0.5, 1, 0.7])[band]
     return striped(clean, "none", seed), clean
+
+
+STREAKS = ("odd-even", "curtains", "shadows", "slanted")
+
+
+def streaked(clean: np.ndarray, case: str, seed: int) -> np.ndarray:
+    """Return a picture with white noise of sigma 5, and with one of `STREAKS`.
+
+    ``odd-even`` columns differ by 40; ``curtains`` are 60 pixels long and 2 wide; ``shadows``
+    start at an absorber and run to the right; ``slanted`` lines lie 12 degrees off the columns.
+    """
+    random, (rows, columns) = (
+        np.random.default_rng([seed, 50 + STREAKS.index(case)]),
+        np.indices(clean.shape),
+    )
+
+    def spread(values: np.ndarray, sigma: float) -> np.ndarray:
+        return sigma * (values - values.mean()) / values.std()
+
+    if case == "odd-even":
+        clean = clean + spread(random.normal(size=clean.shape[1]), 2) + 20 * (-1) ** columns
+    elif case == "curtains":
+        white = random.normal(size=clean.shape)
+        clean = clean + spread(ndimage.gaussian_filter(white, (25, 0.8), mode="wrap"), 10)
+    elif case == "shadows":
+        shape = (2, *clean.shape)
+        thin, broad = (random.random(shape) < 0.002) * random.exponential(0.15, shape)
+        depth = ndimage.gaussian_filter(thin, (0.7, 2)) + 2 * ndimage.gaussian_filter(
+            broad, (2.5, 2)
+        )
+        depth = depth.cumsum(axis=1)
+        clean = clean * np.exp(depth.mean(axis=0) - depth)
+    else:
+        across = columns * np.cos(np.radians(12)) + rows * np.sin(np.radians(12))
+        offsets = spread(random.normal(size=2 * max(clean.shape)), 8)
+        clean = clean + ndimage.map_coordinates(offsets, [across], order=3)
+    return striped(clean, "none", seed)
+
+
+def stripe_scores(before: np.ndarray, after: np.ndarray, degrees: float) -> tuple[float, float]:
+    """Score real stripes, which have no truth: how much is left, and how much else was changed.
+
+    The first is the power within 1.5 degrees of their direction over that 6 to 15 degrees off it,
+    in dB. The second is the change more than 20 degrees off, as a share of the power there.
+    """
+    window = np.outer(*map(np.hanning, before.shape))
+    down, right = np.meshgrid(*map(np.fft.fftfreq, before.shape), indexing="ij")
+    radius = np.hypot(down, right)
+    off = np.abs((np.degrees(np.arctan2(down, right)) - degrees + 90) % 180 - 90)
+    was, now = (np.fft.fft2((a - np.mean(a, dtype=float)) * window) for a in (before, after))
+    rings = [(radius >= low) & (radius < 2 * low) for low in (1 / 32, 1 / 16, 1 / 8, 0.2501)]
+    power, beside, rest = np.abs(now) ** 2, (off > 6) & (off < 15), (off > 20) & (radius >= 1 / 32)
+    excess = [power[ring & (off < 1.5)].mean() / power[ring & beside].mean() for ring in rings]
+    changed = np.sum(np.abs(now - was)[rest] ** 2) / np.sum(np.abs(was[rest]) ** 2)
+    return float(10 * np.mean(np.log10(excess))), float(changed)

@@ -34,6 +34,7 @@ def restore(
     preset: Preset = "balanced",
     strength: float = 1.0,
     sigma: Sigma = None,
+    stripes: str | float = "auto",
     dust: str = "auto",
     sensitivity: float = 1.0,
     infrared: np.typing.ArrayLike | None = None,
@@ -53,12 +54,15 @@ def restore(
     ----------
     image : array
         As for `denoise`.
-    fix : sequence of {"stripes", "spots", "dust", "noise"}, optional
-        What to look for. The default is all but dust, and dust too if there is ``infrared``.
-        Without "noise" the grain stays.
+    fix : sequence of {"screen", "stripes", "spots", "dust", "noise"}, optional
+        What to look for. The default is all but a print's halftone screen and dust, and dust too
+        if there is ``infrared``. Without "noise" the grain stays.
     insist : sequence of str, optional
         Kinds to mend as they were measured. Otherwise what may be the picture is left alone or
         mended gently, which the logger ``crfdask`` says as a warning.
+    stripes : {"auto", "vertical", "horizontal"} or float
+        The direction of stripes and streaks that are to go even if none are found. A number is
+        in degrees clockwise from the columns.
     dust : {"auto", "bright", "dark", "both"}
         How dust shows in the picture: bright from negatives, dark on slides and prints.
     sensitivity : float
@@ -86,6 +90,7 @@ def restore(
     request = Restore(
         fix=fix,
         insist=insist,
+        stripes=stripes,
         dust=dust,
         sensitivity=sensitivity,
         sigma=sigma,

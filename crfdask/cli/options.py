@@ -144,13 +144,19 @@ finding = together(
     click.option(
         "--fix",
         metavar="KIND[,KIND...]",
-        help="Any of stripes, spots, dust and noise. The default is all but dust, and dust too if "
-        "the file has an infrared channel.",
+        help="Any of screen, stripes, spots, dust and noise. The default is all but screen and "
+        "dust, and dust too if the file has an infrared channel.",
     ),
     click.option(
         "--insist",
         metavar="KIND[,KIND...]",
         help="Mend these kinds as they were measured, though some of it may be the picture.",
+    ),
+    click.option(
+        "--stripes",
+        metavar="vertical|horizontal|DEGREES",
+        help="Remove stripes and streaks of this direction, even if none are found. Degrees run "
+        "clockwise from the columns.",
     ),
     click.option(
         "--dust",

@@ -44,7 +44,10 @@ class StepForm(QWidget):
         self.image.setSizeAdjustPolicy(
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
-        self.kinds = {kind: QCheckBox(kind) for kind in (*_USUAL_KINDS, "dust")}
+        self.kinds = {kind: QCheckBox(kind) for kind in (*_USUAL_KINDS, "dust", "screen")}
+        self.stripes = _choice("auto", "vertical", "horizontal")
+        self.stripes.setEditable(True)
+        self.stripes.setToolTip("Their direction, or degrees clockwise from the columns.")
         self.insist = QCheckBox("Insist")
         self.insist.setToolTip("Mend the ticked kinds even where they may be the picture.")
         self.preset = _choice("fast", "balanced", "best", current=1)
@@ -60,6 +63,7 @@ class StepForm(QWidget):
         layout.addRow("Image", self.image)
         layout.addRow("Mend", kinds)
         layout.addRow("", self.insist)
+        layout.addRow("Stripes", self.stripes)
         layout.addRow("Preset", self.preset)
         layout.addRow("Strength", self.strength)
 
@@ -72,6 +76,7 @@ class StepForm(QWidget):
         # With no list, a film scan's infrared channel brings in dust by itself.
         fix = {} if kinds == _USUAL_KINDS else {"fix": kinds}
         insist = {"insist": kinds} if self.insist.isChecked() else {}
+        step["stripes"] = self.stripes.currentText()
         return {**step, "strength": self.strength.value(), **fix, **insist}
 
 

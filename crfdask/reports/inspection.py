@@ -45,6 +45,7 @@ def inspect_image(
     *,
     fix: str | None = None,
     insist: str | None = None,
+    stripes: str | None = None,
     dust: str | None = None,
     sensitivity: float | None = None,
     series: int | str | None = None,
@@ -55,7 +56,7 @@ def inspect_image(
 ) -> Json:
     """Describe an image from its headers and a bounded sample. ``docs/preview.md`` has the keys."""
     finding: Json = {"fix": fix, "insist": insist, "dust": dust, "sensitivity": sensitivity}
-    request = make_step(Restore.operation, **finding)
+    request = make_step(Restore.operation, stripes=stripes, **finding)
     with unreachable_is_bad_input():
         source = open_source(absolute(image), series=series, axes=axes, alpha=alpha)
         facts, refusal = source.describe(), source.refusal()

@@ -74,6 +74,7 @@ def write_preview(
     along: str | None = None,
     fix: str | None = None,
     insist: str | None = None,
+    stripes: str | None = None,
     dust: str | None = None,
     sensitivity: float | None = None,
     series: int | str | None = None,
@@ -86,7 +87,7 @@ def write_preview(
     image, progress = os.fspath(image), progress or Progress()
     target = check_html(page, overwrite=overwrite, keep=[image, noise])
     finding: Json = {"fix": fix, "insist": insist, "dust": dust, "sensitivity": sensitivity}
-    finding["along"] = along
+    finding |= {"stripes": stripes, "along": along}
     whole_job = make_step(Restore.operation, sigma=sigma, noise=noise, **finding)
     reader = JobInput.open(absolute(image), [whole_job], series=series, axes=axes, alpha=alpha)
     source, nodata = reader.source, reader.kind.nodata

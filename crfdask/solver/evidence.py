@@ -50,6 +50,8 @@ class Evidence:
     ----------
     outcome : {"found", "gentle", "left", "absent"}
         It is mended; mended only in part, or not at all, out of doubt; or not there.
+    overrule : str
+        The option that mends it in spite of a doubt, if there is a better one than ``--insist``.
     """
 
     damage: str
@@ -58,6 +60,7 @@ class Evidence:
     reason: str
     measured: tuple[tuple[str, float], ...] = ()
     bands: tuple[int, ...] = ()
+    overrule: str = ""
 
     @classmethod
     def of(cls, damage: str, signs: Sequence[Sign], reason: str, band: int | None = None) -> Self:
@@ -97,7 +100,7 @@ class Evidence:
     @property
     def option(self) -> str:
         """The option that overrules a doubt."""
-        return f"restore --insist {self.damage}"
+        return self.overrule or f"restore --insist {self.damage}"
 
     def to_dict(self) -> Json:
         """Return what ``--json`` prints of it."""
@@ -122,6 +125,6 @@ def doubts_among(evidence: Iterable[Evidence]) -> list[Evidence]:
     alike: dict[tuple[str, ...], Evidence] = {}
     for one in evidence:
         if one.is_doubt:
-            first = alike.setdefault(key := (one.damage, one.outcome, one.reason), one)
+            first = alike.setdefault(key := (one.damage, one.outcome, one.reason, one.option), one)
             alike[key] = replace(first, bands=tuple(sorted({*first.bands, *one.bands})))
     return list(alike.values())

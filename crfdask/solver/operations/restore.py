@@ -35,12 +35,14 @@ class Restore(Denoise):
     keys: ClassVar = {
         "fix": TEXT | list_of("a list of words", TEXT),
         "insist": TEXT | list_of("a list of words", TEXT),
+        **Stripes.keys,
         **Denoise.keys,
         **{key: kind for key, kind in Dust.keys.items() if key != "grain"},
     }
 
     fix: str | Iterable[str] | None = None
     insist: str | Iterable[str] | None = None
+    stripes: str | float = "auto"
     dust: str = "auto"
     sensitivity: float = 1.0
 
@@ -49,6 +51,7 @@ class Restore(Denoise):
         for name in ("fix", "insist"):
             if (kinds := getattr(self, name)) is not None:
                 self._set(name, _checked_kinds(name, kinds))
+        self._set("stripes", Stripes(stripes=self.stripes).stripes)
         self._set("dust", Dust(dust=self.dust, sensitivity=self.sensitivity).dust)
 
     def parts(self, kind: ImageKind) -> tuple[Request, ...]:
@@ -60,9 +63,11 @@ class Restore(Denoise):
             preset=self.preset if isinstance(self.preset, str) else "balanced",
             grain=bool(self.fix) and kind_of(Denoise.operation) not in (self.fix or ()),
         )
-        every = dict(zip(KINDS, (Stripes(), Spots(), dust, Denoise(**own)), strict=True))
+        every = dict(
+            zip(KINDS, (Stripes(stripes=self.stripes), Spots(), dust, Denoise(**own)), strict=True)
+        )
         usual = [name for name in KINDS if every[name] is not dust or kind.has_infrared]
-        insisted = self.insist or ()
+        insisted = (*(self.insist or ()), *["stripes"] * (self.stripes != "auto"))
         return tuple(
             dataclasses.replace(every[name], insists=name in insisted)
             for name in KINDS

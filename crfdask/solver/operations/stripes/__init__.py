@@ -1,12 +1,16 @@
 """The operation ``stripes``."""
 
+import contextlib
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from crfdask.errors import InputError
+from crfdask.options import NUMBER, TEXT
 from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
 from crfdask.solver.guard import Habits
 from crfdask.solver.noise.zeros import zero_is_gap
@@ -20,6 +24,7 @@ from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import WholeImage
 from crfdask.stored import as_tuples, stored
 
+_DIRECTIONS = {"vertical": 0.0, "horizontal": 90.0}
 _DEPTH = 64
 _MOST_STRIPS, _LEAST_STRIPS = 16, 4
 _MOST_SEGMENTS = 2**21
@@ -35,6 +40,17 @@ class Stripes(Finder):
 
     operation = "stripes"
     change_caption = "Stripes that were removed show as straight lines."
+    keys: ClassVar = {"stripes": TEXT | NUMBER}
+
+    stripes: str | float = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("stripes", _checked_direction(self.stripes))
+
+    @property
+    def is_guarded(self) -> bool:
+        return super().is_guarded and self.stripes == "auto"
 
     def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
         has_gaps = zero_is_gap(sample, kind)
@@ -68,6 +84,21 @@ class Stripes(Finder):
     ) -> Destriper | None:
         patterns = tuple(pattern for pattern in restorer.patterns if pattern.band not in bands)
         return dataclasses.replace(restorer, patterns=patterns) if patterns else None
+
+
+def _checked_direction(direction: object) -> str | float:
+    """Return "auto", or degrees clockwise from the columns, above -90 and up to 90."""
+    word = direction.strip().lower() if isinstance(direction, str) else direction
+    if isinstance(word, str) and word == "auto":
+        return word
+    with contextlib.suppress(TypeError, ValueError):
+        degrees = _DIRECTIONS[word] if word in _DIRECTIONS else float(word)  # type: ignore[arg-type, index]
+        if math.isfinite(degrees) and not isinstance(word, bool):
+            return 90 - (90 - degrees) % 180
+    raise InputError(
+        f"stripes must be auto, vertical, horizontal or an angle, not {direction!r}. "
+        "The angle is in degrees clockwise from the columns."
+    )
 
 
 def _signs(patterns: Sequence[Pattern], means: np.ndarray, least: float) -> list[Sign]:
