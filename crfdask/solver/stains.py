@@ -46,7 +46,7 @@ def look_like_stains(sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel)
     edges = np.abs(detail).max(axis=0)
     differ = np.abs(np.corrcoef(detail[:, edges >= np.quantile(edges, 0.9)])).min() < _ALIKE
     # Calm water beside busy land makes a curve too, but one that soon levels off.
-    curves = [noise.by_intensity(band) for band in np.flatnonzero(varies)]
+    curves = [noise.by_intensity(band) for band in np.flatnonzero(varies).tolist()]
     rising = [
         sigmas[-1] > 1.2 * np.interp(at[-1] / 2 + at[0] / 2, at, sigmas) for at, sigmas in curves
     ]
