@@ -116,6 +116,29 @@ def spotted(clean: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return image, (lot < 0.003) | (lot > 0.999)
 
 
+def tracked(clean: np.ndarray, seed: int, count: int = 12) -> np.ndarray:
+    """Return a noisy picture with cosmic-ray tracks, 5 to 30 pixels long and one wide."""
+    random, image = np.random.default_rng([seed, 250]), striped(clean, "none", seed)
+    for _ in range(count):
+        steps, turn = np.arange(random.integers(5, 31)), random.uniform(0, 2 * np.pi)
+        start = random.uniform(31, np.array(image.shape) - 31)
+        path = start + np.outer(steps, [np.sin(turn), np.cos(turn)])
+        image[*path.round().astype(int).T] += random.uniform(200, 900, len(steps))
+    return image
+
+
+def clustered(clean: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a noisy picture with 20 ragged clusters, hot or dead, and their mask."""
+    random, image = np.random.default_rng([seed, 260]), striped(clean, "none", seed)
+    bad = np.zeros(image.shape, bool)
+    for top, left in random.integers(0, np.array(image.shape) - 4, (20, 2)):
+        rows, columns = np.nonzero(random.random(random.integers(2, 5, 2)) < 0.85)
+        at = top + rows, left + columns
+        hot = image[at] + random.uniform(100, 300, len(rows))
+        image[at], bad[at] = hot * (random.random() < 0.7), True
+    return image, bad
+
+
 def dusty(shape: tuple[int, int], seed: int) -> np.ndarray:
     """Return how much of each pixel is covered by specks, hairs and scratches."""
     random, cover = np.random.default_rng([seed, 600]), np.zeros(shape)

@@ -114,6 +114,12 @@ def algotom(image, name, size):
     return method(image.astype(np.float32), **options.get(name, {"size": size}))
 
 
+def astroscrappy(image, **options):
+    from astroscrappy import detect_cosmics
+
+    return detect_cosmics(image.astype(np.float32), satlevel=np.inf, **options)[1]
+
+
 def main() -> None:
     """Answer each request with the CPU seconds that it took."""
     for line in sys.stdin:
