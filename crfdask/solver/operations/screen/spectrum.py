@@ -1,0 +1,98 @@
+"""The sharp peaks in the spectrum of a sample. A wave is complex: cycles a column + i a row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from crfdask.solver.tile import Tile
+
+_SIDE = 256
+_LEAST_SIDE = 48
+_MOST_WINDOWS = 16
+_MOST_PEAKS = 64
+_SURROUND = 3, 6  # In bins: clear of a Hann window's main lobe, and near enough to be as high.
+_SURROUND_QUANTILE = 0.75  # Above the median, since edges draw ridges through the spectrum.
+
+
+def windows_of(sample: Sequence[Tile], nodata: float | None) -> list[np.ndarray]:
+    """Return some windows as (band, row, column), with the mean in place of what is unknown."""
+    parts = [
+        tile.crop(slice(top, top + _SIDE), slice(left, left + _SIDE))
+        for tile in sample
+        if min(tile.pixels.shape[1:]) >= _LEAST_SIDE
+        for top in _starts(tile.pixels.shape[1])
+        for left in _starts(tile.pixels.shape[2])
+    ]
+    windows = []
+    for part in parts[:: len(parts) // (2 * _MOST_WINDOWS) + 1]:
+        values = part.floats(nodata).astype(float)
+        if (known := ~np.isnan(values)).any(axis=(1, 2)).all():
+            windows.append(np.where(known, values, np.nanmean(values, (1, 2), keepdims=True)))
+    return windows
+
+
+def _starts(size: int) -> list[int]:
+    return np.linspace(0, max(size - _SIDE, 0), -(-size // _SIDE)).astype(int).tolist()
+
+
+def folded(wave: complex) -> complex:
+    """Return a wave as the pixels show it."""
+    return complex((wave.real + 0.5) % 1 - 0.5, (wave.imag + 0.5) % 1 - 0.5)
+
+
+def apart(first: complex, second: complex) -> float:
+    """Return the distance between two waves, each of which is the same as its opposite."""
+    return min(abs(folded(first - second)), abs(folded(first + second)))
+
+
+class MeanSpectrum:
+    """The mean power in one band of some windows, as the squared amplitude of a cosine."""
+
+    def __init__(self, planes: Sequence[np.ndarray]) -> None:
+        half = np.zeros((_SIDE, _SIDE // 2 + 1))
+        for plane in planes:
+            taper = np.outer(*map(np.hanning, plane.shape))
+            tapered = (plane - plane.mean()) * taper * (2 / taper.sum())
+            half += np.abs(np.fft.rfft2(tapered, (_SIDE, _SIDE))) ** 2 / len(planes)
+        power = np.hstack([half, half[-np.arange(_SIDE), -2:0:-1]])
+        self.power = power + 1e-10 * power.max() + 1e-200  # Rounding errors have peaks too.
+        self.resolution = 1 / min(planes[0].shape)
+        inner, outer = (radius * _SIDE * self.resolution for radius in _SURROUND)
+        offsets = np.mgrid[-int(outer) : int(outer) + 1, -int(outer) : int(outer) + 1]
+        distance = np.hypot(*offsets)
+        self._surround = offsets[:, (distance >= inner) & (distance <= outer)]
+        self._lobe = offsets[:, distance <= inner / 2]
+
+    def _round(self, wave: complex, offsets: np.ndarray) -> np.ndarray:
+        rows, columns = offsets[0] + round(wave.imag * _SIDE), offsets[1] + round(wave.real * _SIDE)
+        return self.power[rows % _SIDE, columns % _SIDE]
+
+    def height(self, wave: complex) -> float:
+        """Return the power of a wave."""
+        return float(self._round(wave, self._lobe).max())
+
+    def prominence(self, wave: complex) -> float:
+        """Return how far a wave stands above those round it, in dB."""
+        around = np.sort(self._round(wave, self._surround))
+        floor = around[int(_SURROUND_QUANTILE * len(around))]
+        return float(10 * np.log10(self.height(wave) / floor))
+
+    def peaks(self, slowest: float, fastest: float) -> list[complex]:
+        """Return the highest peaks between two frequencies, the highest first."""
+        down, across = np.meshgrid(*[np.fft.fftfreq(_SIDE)] * 2, indexing="ij")
+        radius = np.hypot(down, across)
+        is_peak = (radius >= slowest) & (radius <= fastest) & (down + across / _SIDE > 0)
+        for shift in np.ndindex(3, 3):
+            is_peak &= self.power >= np.roll(self.power, np.subtract(shift, 1), (0, 1))
+        # A scene's power falls with frequency, and its slow peaks must not crowd out the rest.
+        chosen = np.argsort(-(self.power * radius**2)[is_peak], kind="stable")[:_MOST_PEAKS]
+        waves = (across + 1j * down)[is_peak][chosen].tolist()
+        return sorted(map(self._refined, waves), key=self.height, reverse=True)
+
+    def _refined(self, wave: complex) -> complex:
+        """Return the top of the parabola through the logarithms round a peak."""
+        shift = 0j
+        for unit, axis in ((1j, [[1], [0]]), (1, [[0], [1]])):
+            before, at, after = np.log(self._round(wave, np.array(axis) * [-1, 0, 1]))
+            shift += unit * (after - before) / (2 * (2 * at - before - after) or 1)
+        return complex(wave + shift / _SIDE)
