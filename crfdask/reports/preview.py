@@ -26,7 +26,7 @@ from crfdask.solver.noise import NoiseModel, measured_once, noise_for
 from crfdask.solver.operations import Denoise, Restore
 from crfdask.solver.preparation import prepare
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.repair import Finder
+from crfdask.solver.repair import Finder, unscreened
 from crfdask.solver.request import Request
 from crfdask.solver.tile import Tile
 from crfdask.solver.whole import WholeImage
@@ -155,7 +155,7 @@ def _prepare(
     """Return the noise, and for each choice the very recipe that a run would use."""
     kind, is_estimated = reader.kind, request.sigma is None
     sample = repairs.as_later_steps_see(sampler.sample)
-    model = noise_for(request.sigma, kind, sample)
+    model = noise_for(request.sigma, kind, unscreened(sample))
     recipes = {}
     for choice in choices:
         steps = [dataclasses.replace(request, **choice._asdict())]

@@ -12,7 +12,7 @@ LIKELY = 0.5
 _WORTH_A_WORD = 0.1  # With less confidence the picture is taken to be sound, and is not in doubt.
 _LOG_ODDS_WHEN_SURE = 3.0
 
-FOUND, GENTLE, LEFT, ABSENT = "found", "gentle", "left", "absent"
+FOUND, GENTLE, LEFT, ABSENT, OFFERED = "found", "gentle", "left", "absent", "offered"
 _DONE = {GENTLE: "mended gently", LEFT: "left alone"}
 
 
@@ -48,8 +48,9 @@ class Evidence:
 
     Attributes
     ----------
-    outcome : {"found", "gentle", "left", "absent"}
-        It is mended; mended only in part, or not at all, out of doubt; or not there.
+    outcome : {"found", "gentle", "left", "absent", "offered"}
+        It is mended; mended only in part, or not at all, out of doubt; not there; or there, and
+        mended only on request.
     overrule : str
         The option that mends it in spite of a doubt, if there is a better one than ``--insist``.
     """
@@ -84,7 +85,7 @@ class Evidence:
     @property
     def is_doubt(self) -> bool:
         """Whether less is done than the measurement alone would call for."""
-        return self.outcome in _DONE
+        return self.outcome in (*_DONE, OFFERED)
 
     def insisted(self) -> Self:
         """Return it as the user overruled it."""
@@ -92,6 +93,8 @@ class Evidence:
 
     def line(self) -> str:
         """Say what was held back, why, and how to overrule that."""
+        if self.outcome == OFFERED:
+            return f"{self.damage}: {self.reason}. To remove it, use {self.option}"
         numbers = ", ".join(str(band + 1) for band in self.bands)
         where = f" in band{'s' * (len(self.bands) > 1)} {numbers}" * bool(numbers)
         done = f"{self.damage}: unsure{where}, so {_DONE[self.outcome]}"

@@ -10,8 +10,9 @@ from crfdask.solver import guard, mosaic
 from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import FOUND, GENTLE, LEFT, LIKELY, Evidence, Sign, figures, weakest
 from crfdask.solver.noise import resolve_noise
+from crfdask.solver.operations import Denoise
 from crfdask.solver.recipe import Recipe, Step
-from crfdask.solver.repair import Repair
+from crfdask.solver.repair import Repair, unscreened
 from crfdask.solver.request import Finding, Request, Restorer
 from crfdask.solver.stack import Box
 from crfdask.solver.stains import look_like_stains
@@ -83,12 +84,13 @@ def prepare(
         evidence.append(mosaic.find_mosaic(sample, image))
         is_mosaic = evidence[0].outcome == FOUND
     for index, request in enumerate(requests):
-        view = _View(image, sample, whole, after or Recipe(image, tuple(steps)).repairs)
+        seen = unscreened(sample) if isinstance(request, Denoise) else sample
+        view = _View(image, seen, whole, after or Recipe(image, tuple(steps)).repairs)
         on_sites = is_mosaic and request.takes_sites
         step, found = _step(request, view.sites() if on_sites else view, axis)
         evidence += found
         if step is None:
-            absent.append(request.operation)
+            absent += [request.operation] * bool(found)  # A mere glance leaves no word.
             continue
         steps.append(dataclasses.replace(step, on_sites=on_sites))
         if not isinstance(request.halo, int):
@@ -136,7 +138,9 @@ def _step(request: Request, view: _View, axis: int | None) -> tuple[Step | None,
     halo = request.halo
     if not isinstance(halo, int):
         halo = max(one.exact_halo if halo else one.default_halo for one in restorers)
-    return Step(request.operation, tuple(restorers), halo, True, are_stains), evidence
+    return Step(
+        request.operation, tuple(restorers), halo, request.keeps_range, are_stains
+    ), evidence
 
 
 def _examined(request: Request, view: _View) -> tuple[list[tuple[_View, Finding]], bool]:
@@ -201,7 +205,7 @@ def _objections(
 ) -> dict[int, Sign]:
     """Try a restorer on the sample, and return the gravest objection for each band that has one."""
     nodata, habits, quick = view.kind.nodata, request.habits(restorer), request.on_trial(restorer)
-    alone = Recipe(view.kind, (Step(request.operation, (quick,), 0, True),))
+    alone = Recipe(view.kind, (Step(request.operation, (quick,), 0, request.keeps_range),))
 
     def tried(tile: Tile) -> guard.Trial:
         region = Region(tile.origin, Region.whole(tile.pixels.shape).core)

@@ -202,6 +202,12 @@ class Recipe:
             flags = result.flags
             if flags is not None:
                 flags = np.where(flags & FILLED, MISSING, flags).astype(np.uint8)
+            for one in (step.restorers[0] for step in self.steps):
+                bits = (
+                    one.sample_flags(tile, self.image.nodata) if isinstance(one, Repair) else None
+                )
+                if bits is not None:
+                    flags = bits if flags is None else flags | bits
             seen.append(dataclasses.replace(tile, pixels=result.pixels, flags=flags))
         return seen
 

@@ -1,16 +1,31 @@
 """What the operations share that find damage and mend it by themselves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.solver.evidence import Evidence, Sign
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.presets import Schedule
 from crfdask.solver.request import Finding, Request
-from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.tile import MISSING, ImageKind, Tile
 from crfdask.solver.whole import WholeImage
+
+SCREENED = 128
+"""A bit of `Tile.flags` in a sample: a print's dots lie or lay here, and hide the noise."""
+
+
+def unscreened(sample: Sequence[Tile]) -> list[Tile]:
+    """Return a sample without the pixels in which a screen hides the noise."""
+    return [
+        replace(tile, flags=tile.flags | tile.flagged(SCREENED) * np.uint8(MISSING))
+        if tile.flags is not None and tile.flagged(SCREENED).any()
+        else tile
+        for tile in sample
+    ]
 
 
 class LineProfile(NamedTuple):
@@ -63,6 +78,10 @@ class Repair:
     def profiles(self) -> list[LineProfile]:
         """Return what it takes from each line, if it works by lines."""
         return []
+
+    def sample_flags(self, tile: Tile, nodata: float | None) -> np.ndarray | None:
+        """Return the bits by which it warns later steps, for a tile that it has yet to mend."""
+        return None
 
     @property
     def exact_halo(self) -> int:

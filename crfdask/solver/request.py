@@ -92,6 +92,8 @@ class Request:
     """Whether it invents pixels, which the output must then record."""
     mixes_bands: ClassVar[bool] = True
     """Whether one band's values can reach another, unless they are restored apart."""
+    keeps_range: ClassVar[bool] = True
+    """Whether saturated pixels stay saturated."""
     gains_from_stacks: ClassVar[bool] = False
     takes_sites: ClassVar[bool] = False
     """Whether it takes a raw colour mosaic as its four sites."""
