@@ -9,13 +9,14 @@ from crfdask.errors import InputError
 from crfdask.options import TEXT, check_choice, list_of
 from crfdask.solver.operations.denoise import Denoise
 from crfdask.solver.operations.dust import Dust
+from crfdask.solver.operations.screen import Screen
 from crfdask.solver.operations.spots import Spots
 from crfdask.solver.operations.stripes import Stripes
 from crfdask.solver.request import Request, Sampling
 from crfdask.solver.tile import ImageKind
 from crfdask.stored import stored
 
-KINDS = ("stripes", "spots", "dust", "noise")
+KINDS = ("screen", "stripes", "spots", "dust", "noise")
 """In the order of mending: each would mislead the search for those after it."""
 
 
@@ -63,9 +64,9 @@ class Restore(Denoise):
             preset=self.preset if isinstance(self.preset, str) else "balanced",
             grain=bool(self.fix) and kind_of(Denoise.operation) not in (self.fix or ()),
         )
-        every = dict(
-            zip(KINDS, (Stripes(stripes=self.stripes), Spots(), dust, Denoise(**own)), strict=True)
-        )
+        screen = Screen(only_offers="screen" not in (*(self.fix or ()), *(self.insist or ())))
+        stripes = Stripes(stripes=self.stripes)
+        every = dict(zip(KINDS, (screen, stripes, Spots(), dust, Denoise(**own)), strict=True))
         usual = [name for name in KINDS if every[name] is not dust or kind.has_infrared]
         insisted = (*(self.insist or ()), *["stripes"] * (self.stripes != "auto"))
         return tuple(

@@ -35,7 +35,7 @@ def test_findings_go_to_json_and_back():
 def test_small_and_blank_images_pass(shape, value):
     is_noise = value == "noise"
     image = np.random.default_rng(0).normal(size=shape) if is_noise else np.full(shape, value * 1.0)
-    result = crfdask.restore(image, fix="stripes,spots,dust,noise", preset="fast")
+    result = crfdask.restore(image, fix="screen,stripes,spots,dust,noise", preset="fast")
     assert np.isfinite(result).all() if is_noise else np.array_equal(result, image, equal_nan=True)
 
 

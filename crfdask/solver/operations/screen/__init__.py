@@ -1,12 +1,79 @@
 """The operation ``screen``."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from crfdask.solver.evidence import LIKELY, weakest
-from crfdask.solver.operations.screen.inks import Lattices
+import numpy as np
+
+from crfdask.solver.evidence import FOUND, LIKELY, OFFERED, figures, weakest
+from crfdask.solver.guard import Habits
+from crfdask.solver.operations.screen.descreener import Descreener
+from crfdask.solver.operations.screen.inks import Ink, Lattices
+from crfdask.solver.repair import SCREENED, Finder
+from crfdask.solver.request import Finding
 from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.whole import WholeImage
+from crfdask.stored import as_tuples, stored
+
+_WAVES_ON_TRIAL = 6  # The strongest, which are those of three inks.
+_EXTREMES = 0.001, 0.999  # The quantiles that stand for solid ink and bare paper.
 
 
 def has_screen(sample: Sequence[Tile], kind: ImageKind) -> bool:
-    """Tell whether a sample shows a halftone screen."""
-    return weakest(Lattices(sample, kind).signs()).support >= LIKELY
+    """Tell whether a sample shows a halftone screen, or did before an earlier step."""
+    is_known = any(tile.flagged(SCREENED).any() for tile in sample)
+    return is_known or weakest(Lattices(sample, kind).signs()).support >= LIKELY
+
+
+@stored("Request", "screen")
+@dataclass(frozen=True, kw_only=True)
+class Screen(Finder):
+    """Find a print's halftone screen, and remove it or only offer to."""
+
+    operation = "screen"
+    change_caption = "What was removed, amplified. It should be dots."
+    takes_sites = False
+    keeps_range = False  # Clipped paper between the dots is part of a tone.
+    keys: ClassVar = {}
+
+    only_offers: bool = False
+
+    def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
+        lattices = Lattices(sample, kind)
+        inks = lattices.inks
+        evidence = self.weigh(lattices.signs(), _in_words(inks))
+        if evidence.outcome != FOUND:
+            return Finding(None, () if self.only_offers else (evidence,))
+        evidence = replace(evidence, measured=_figures(inks) + evidence.measured)
+        if self.only_offers:
+            evidence = replace(evidence, outcome=OFFERED, overrule="restore --fix screen,noise")
+        values = np.hstack([window.reshape(kind.bands, -1)[:, ::7] for window in lattices.windows])
+        ranges = as_tuples(np.quantile(values, _EXTREMES, axis=1).T)
+        waves = tuple(
+            tuple((wave.real, wave.imag) for wave in lattices.carriers(band) if ink < paper)
+            for band, (ink, paper) in enumerate(ranges)
+        )
+        pitch, words = inks[0].pitch, _in_words(inks)
+        restorer = Descreener(kind.bands, pitch, waves, ranges, words, not self.only_offers)
+        return Finding(restorer, (evidence,))
+
+    def on_trial(self, restorer: Descreener) -> Descreener:
+        return replace(restorer, waves=tuple(waves[:_WAVES_ON_TRIAL] for waves in restorer.waves))
+
+    def habits(self, restorer: Descreener) -> Habits:
+        # Dots follow the tone, and an ink shows in several bands and on every page.
+        return Habits(True, True, True)
+
+
+def _in_words(inks: Sequence[Ink]) -> str:
+    each = [f"{ink.pitch:.1f} pixels apart at {round(ink.angle) % 90} degrees" for ink in inks]
+    return f"halftone dots{f' of {len(inks)} inks,' * (len(inks) > 1)} {', '.join(each)}"
+
+
+def _figures(inks: Sequence[Ink]) -> tuple[tuple[str, float], ...]:
+    return figures(
+        pair
+        for number, ink in enumerate(inks, 1)
+        for pair in ((f"pitch_{number}", ink.pitch), (f"angle_{number}", round(ink.angle, 1) % 90))
+    )

@@ -22,9 +22,11 @@ _LEAST_DEPTH = 0.01  # Of the brightest tone. JPEG's blocks and a sensor's patte
 _LEAST_SLANT = 4.0  # In degrees. What is laid square on a scanner is straighter than this.
 _ONE_RULING = 0.15  # The inks of one print differ by less than this share of their pitch.
 _STRONGEST_BEAT = 0.2  # Of the power of the strongest ink in its band.
-_LEAST_FOLLOWING = 0.65  # A correlation. Grids and weaves reach 0.4.
+_STRONGEST_RIPPLE = 0.002  # Of the same: a peak's side lobes have 0.0007.
+_LEAST_FOLLOWING = 0.75  # A correlation. Prints have over 0.85, and other lattices up to 0.65.
 _ORDERS = [complex(m, n) for m in range(5) for n in range(-4, 5) if (m, n) > (0, 0)]
 _SLOWEST_CARRIER = 0.45  # Of the screen's frequency. Slower beats cannot be told from the picture.
+_CLOSEST_CARRIERS = 0.1  # Of the same. A fit would count closer ones twice.
 _MOST_CARRIERS = 20
 
 
@@ -81,7 +83,8 @@ class Lattices:
         # A faint lattice may be a beat. At the usual angles, that of two inks falls on the third.
         powers = [self._power(one._replace(band=ink.band)) for one in self.inks]
         if self._power(ink) < _STRONGEST_BEAT * max(powers, default=0):
-            if abs(ink.pitch / self.inks[0].pitch - 1) > _ONE_RULING:
+            is_ripple = self._power(ink) < _STRONGEST_RIPPLE * max(powers)
+            if is_ripple or abs(ink.pitch / self.inks[0].pitch - 1) > _ONE_RULING:
                 return True
             waves += self._beats()
         return any(apart(ink.first, wave) < 2 * self.spectra[0].resolution for wave in waves)
@@ -124,8 +127,9 @@ class Lattices:
         others = [ink.wave(order) for ink in inks for order in _ORDERS] + self._beats()
         others = [wave for wave in others if spectrum.prominence(wave) > _LEAST_HARMONIC]
         chosen: list[complex] = []
+        closest = _CLOSEST_CARRIERS / self.inks[0].pitch
         for wave in map(folded, waves + sorted(others, key=spectrum.height, reverse=True)):
-            if abs(wave) > slowest and all(apart(wave, one) > slowest / 8 for one in chosen):
+            if abs(wave) > slowest and all(apart(wave, one) > closest for one in chosen):
                 chosen.append(wave)
         return chosen[:_MOST_CARRIERS]
 
