@@ -27,6 +27,7 @@ PARTS = (
     "stacks",
     "seams",
     "detail",
+    "screens",
     "real_noise",
     "noise_kinds",
     "noise_bed",

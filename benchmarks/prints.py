@@ -60,3 +60,14 @@ def lettered(seed: int, pitch: float = 6, degrees: float = 45) -> tuple[np.ndarr
     tone[: side // 2, side // 3 :], tone[side // 2 :, side // 3 :] = 200, 140
     scan = _scanned(_paper(tone, pitch, degrees) & np.array(page))
     return striped(scan, "none", seed), _scanned(_finer(tone.clip(0, 255)) / 255 * np.array(page))
+
+
+def woven(scene: np.ndarray, degrees: float) -> list[np.ndarray]:
+    """Return a scene on cloth, behind a grid and on checks: square lattices that are no screens."""
+    rows, columns = np.indices(scene.shape)
+    place = (columns + 1j * rows) * np.exp(1j * np.radians(degrees))
+    across, down = place.real, place.imag
+    cloth = scene * (0.7 + 0.12 * np.sin(across) + 0.12 * np.sin(down))
+    grid = np.where((across % 10 < 1.5) | (down % 10 < 1.5), 30, scene)
+    checks = np.where((across // 6 + down // 6) % 2, scene / 2, scene)
+    return [cloth, *(ndimage.gaussian_filter(sharp, 0.7) for sharp in (grid, checks))]
