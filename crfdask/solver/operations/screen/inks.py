@@ -22,7 +22,7 @@ _LEAST_DEPTH = 0.01  # Of the brightest tone. JPEG's blocks and a sensor's patte
 _LEAST_SLANT = 4.0  # In degrees. What is laid square on a scanner is straighter than this.
 _ONE_RULING = 0.15  # The inks of one print differ by less than this share of their pitch.
 _STRONGEST_BEAT = 0.2  # Of the power of the strongest ink in its band.
-_STRONGEST_RIPPLE = 0.002  # Of the same: a peak's side lobes have 0.0007.
+_SAME_PEAK = 4  # In bins: a peak's first side lobes lie within this.
 _LEAST_FOLLOWING = 0.75  # A correlation. Prints have over 0.85, and other lattices up to 0.65.
 _ORDERS = [complex(m, n) for m in range(5) for n in range(-4, 5) if (m, n) > (0, 0)]
 _SLOWEST_CARRIER = 0.45  # Of the screen's frequency. Slower beats cannot be told from the picture.
@@ -83,11 +83,11 @@ class Lattices:
         # A faint lattice may be a beat. At the usual angles, that of two inks falls on the third.
         powers = [self._power(one._replace(band=ink.band)) for one in self.inks]
         if self._power(ink) < _STRONGEST_BEAT * max(powers, default=0):
-            is_ripple = self._power(ink) < _STRONGEST_RIPPLE * max(powers)
-            if is_ripple or abs(ink.pitch / self.inks[0].pitch - 1) > _ONE_RULING:
+            if abs(ink.pitch / self.inks[0].pitch - 1) > _ONE_RULING:
                 return True
             waves += self._beats()
-        return any(apart(ink.first, wave) < 2 * self.spectra[0].resolution for wave in waves)
+        near = _SAME_PEAK * self.spectra[0].resolution
+        return any(apart(ink.first, wave) < near for wave in waves)
 
     def signs(self) -> list[Sign]:
         """Weigh whether the strongest lattice is printed."""
