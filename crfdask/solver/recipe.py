@@ -12,6 +12,7 @@ from crfdask.solver import mosaic
 from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import FOUND, Evidence, doubts_among
 from crfdask.solver.operations import OPERATIONS
+from crfdask.solver.operations.restore import kind_of
 from crfdask.solver.repair import Repair
 from crfdask.solver.request import Request, Restorer
 from crfdask.solver.saturation import keep_range
@@ -167,7 +168,7 @@ class Recipe:
             if (one.damage, one.outcome) == ("mosaic", FOUND)
         ]
         for step in self.steps:
-            name = named(step.name)
+            name, kind = named(step.name), kind_of(step.name)
             if step.found_stains:
                 lines.append(f"{name}: the channels are separate stains, and are kept apart")
             if self.axis is not None and step.plane_halo:
@@ -175,7 +176,7 @@ class Recipe:
                 lines.append(f"{name}: across the planes" + f" along {letter}" * (letter in "ZT"))
             for band, restorer in enumerate(step.restorers, 1):
                 label = name if len(step.restorers) == 1 else f"{name}, band {band}"
-                is_left = step.name == "denoise" and "noise" in doubted and not restorer.noise.sigma
+                is_left = kind == "noise" and kind in doubted and not restorer.noise.sigma
                 lines += [f"{label}: {line}" for line in restorer.describe() if not is_left]
         return lines + [doubt.line() for doubt in self.doubts]
 
