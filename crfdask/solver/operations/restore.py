@@ -64,7 +64,9 @@ class Restore(Denoise):
             preset=self.preset if isinstance(self.preset, str) else "balanced",
             grain=bool(self.fix) and kind_of(Denoise.operation) not in (self.fix or ()),
         )
-        screen = Screen(only_offers="screen" not in (*(self.fix or ()), *(self.insist or ())))
+        screen = Screen(
+            only_offers=Screen.operation not in (*(self.fix or ()), *(self.insist or ()))
+        )
         stripes = Stripes(stripes=self.stripes)
         every = dict(zip(KINDS, (screen, stripes, Spots(), dust, Denoise(**own)), strict=True))
         usual = [name for name in KINDS if every[name] is not dust or kind.has_infrared]

@@ -79,15 +79,17 @@ class Lattices:
         ]
 
     def _is_explained(self, ink: Ink) -> bool:
-        waves = [one.wave(order) for one in self.inks for order in _ORDERS]
-        # A faint lattice may be a beat. At the usual angles, that of two inks falls on the third.
-        powers = [self._power(one._replace(band=ink.band)) for one in self.inks]
-        if self._power(ink) < _STRONGEST_BEAT * max(powers, default=0):
-            if abs(ink.pitch / self.inks[0].pitch - 1) > _ONE_RULING:
-                return True
-            waves += self._beats()
+        """Tell whether a lattice arises from the stronger ones."""
         near = _SAME_PEAK * self.spectra[0].resolution
-        return any(apart(ink.first, wave) < near for wave in waves)
+        harmonics = [one.wave(order) for one in self.inks for order in _ORDERS]
+        if any(min(abs(ink.first - wave), abs(ink.first + wave)) < near for wave in harmonics):
+            return True
+        powers = [self._power(one._replace(band=ink.band)) for one in self.inks]
+        if self._power(ink) >= _STRONGEST_BEAT * max(powers, default=0):
+            return False
+        # At the usual angles, the beat of two inks falls where a third would be.
+        is_beat = any(apart(ink.first, wave) < near / 2 for wave in harmonics + self._beats())
+        return is_beat or abs(ink.pitch / self.inks[0].pitch - 1) > _ONE_RULING
 
     def signs(self) -> list[Sign]:
         """Weigh whether the strongest lattice is printed."""
