@@ -24,6 +24,7 @@ PARTS = (
     "inpainting",
     "deblurring",
     "finding",
+    "streaks",
     "stacks",
     "seams",
     "detail",
@@ -35,7 +36,7 @@ PARTS = (
     "kernels",
     "scale",
 )
-_BESIDE_PEERS = PARTS[:5]
+_BESIDE_PEERS = PARTS[: PARTS.index("seams")]
 
 
 def _hardware() -> str:

@@ -12,7 +12,7 @@ from benchmarks.damage import raw_psnr
 from benchmarks.harness import Harness, Method
 from benchmarks.protocol import COLOUR, mosaic, read, table
 
-_ALGOTOM = [
+ALGOTOM = [
     Method(f"{name} {size}", "algotom", {"name": name, "size": size})
     for name, sizes in {
         "sorting": (3, 5, 11, 21),
@@ -24,7 +24,7 @@ _ALGOTOM = [
 ]
 
 
-def _mean(results: Sequence[np.ndarray], pictures: Sequence[np.ndarray]) -> float:
+def mean_psnr(results: Sequence[np.ndarray], pictures: Sequence[np.ndarray]) -> float:
     return float(np.mean([raw_psnr(*pair) for pair in zip(results, pictures, strict=True)]))
 
 
@@ -39,8 +39,8 @@ def _best_of_algotom(harness: Harness, case: str, pictures: list[np.ndarray]) ->
     turn = np.transpose if case == "banding" else np.asarray
     images = [np.ascontiguousarray(turn(image)) for image in _damaged(case, pictures)]
     return max(
-        _mean([crfdask.denoise(turn(harness.restore(m, image=x)), 5) for x in images], pictures)
-        for m in _ALGOTOM
+        mean_psnr([crfdask.denoise(turn(harness.restore(m, image=x)), 5) for x in images], pictures)
+        for m in ALGOTOM
     )
 
 
@@ -52,8 +52,8 @@ def stripes_and_spots(harness: Harness | None, folder: Path) -> str:
     for case in (*damage.STRIPES, "spotted"):
         images = _damaged(case, six)
         peer = harness and case != "spotted" and f"{_best_of_algotom(harness, case, six):.2f}"
-        before = [_mean(list(map(mend, images)), six) for mend in (np.asarray, crfdask.denoise)]
-        after = [_mean(list(map(crfdask.restore, _damaged(case, p))), p) for p in (six, others)]
+        before = [mean_psnr(list(map(mend, images)), six) for mend in (np.asarray, crfdask.denoise)]
+        after = [mean_psnr(list(map(crfdask.restore, _damaged(case, p))), p) for p in (six, others)]
         rows.append([case, *(f"{x:.2f}" for x in before), peer or "", *(f"{x:.2f}" for x in after)])
     header = ["Case", "Input", "`denoise`", "algotom, then `denoise`", "`restore`"]
     return table([*header, "`restore`, other pictures"], rows)

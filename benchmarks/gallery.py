@@ -28,7 +28,12 @@ import crfdask
 
 Json = dict[str, Any]
 
-EXTRA_OPTIONS: dict[str, Json] = {}
+EXTRA_OPTIONS: dict[str, Json] = {
+    "curtains_grains.jpg": {"stripes": "vertical"},
+    "curtains_slanted.tif": {"stripes": "vertical"},
+    "halftone.png": {"fix": ["screen", "noise"]},
+    "calcium.tif": {"along": "t"},
+}
 """By file name, options of the step with which the file is shown a second time."""
 
 FOLDERS = ("damaged", "instruments", "formats")

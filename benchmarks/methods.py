@@ -114,6 +114,14 @@ def algotom(image, name, size):
     return method(image.astype(np.float32), **options.get(name, {"size": size}))
 
 
+def pyvsnr(image, level, length, degrees):
+    from pyvsnr import vsnr2d
+
+    gabor = {"name": "Gabor", "noise_level": level, "sigma": (1, length), "theta": degrees}
+    scaled = np.clip(image / 255, 1e-3, None).astype(np.float32)
+    return 255 * np.squeeze(vsnr2d(scaled, [gabor], algo="numpy", norm=False))
+
+
 def astroscrappy(image, **options):
     from astroscrappy import detect_cosmics
 

@@ -46,6 +46,10 @@ class Region:
             (window.rows.start, window.columns.start), core.within(window), held.start, planes
         )
 
+    def turned(self) -> Region:
+        """Return the region with rows and columns swapped."""
+        return replace(self, origin=self.origin[::-1], core=self.core[::-1])
+
     def widened(self, margin: int, shape: Sequence[int]) -> Region:
         """Return the region with a larger core, as far as a tile of this shape allows."""
         rows, columns = map(with_halo, self.core, (margin, margin), shape[-2:])

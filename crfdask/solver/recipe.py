@@ -135,7 +135,11 @@ class Recipe:
     @property
     def fills(self) -> bool:
         """Whether it invents pixels, which the output must then record."""
-        return any(OPERATIONS[step.name].fills for step in self.steps)
+        return any(
+            OPERATIONS[step.name].fills and (not isinstance(one, Repair) or one.invents)
+            for step in self.steps
+            for one in step.restorers
+        )
 
     @property
     def any_tiling_agrees(self) -> bool:

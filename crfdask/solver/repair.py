@@ -75,6 +75,11 @@ class Repair:
     def noise(self) -> NoiseModel:
         return NoiseModel((0,) * self.bands)
 
+    @property
+    def invents(self) -> bool:
+        """Whether it may replace pixels, given that its operation does."""
+        return True
+
     def profiles(self) -> list[LineProfile]:
         """Return what it takes from each line, if it works by lines."""
         return []

@@ -64,6 +64,9 @@ def _bad_columns(plane: np.ndarray) -> np.ndarray:
             middle = median_down(away)
             is_off = (np.abs(middle) > 8 * usual) & (np.mean(away * middle > 0, axis=0) > 0.97)
             is_off &= np.abs(middle) > 4 * median_down(np.abs(left - right))
+            # A line that answers wrongly to the light may be too bright here and too dark there.
+            is_wild = (size > 8 * usual) & (size > 3 * median_down(np.abs(left - right)))
+            is_off |= is_wild & (np.mean(np.abs(away) > 3 * usual, axis=0) > 0.75)
             offset.append(np.flatnonzero(is_off & (jitter[:-2] > 0)) + 1)
     kinds = [np.unique(np.concatenate([[], *lines])).astype(int) for lines in (stuck, offset)]
     most = max(_MOST_SHARE * plane.shape[1], 3)

@@ -1,13 +1,18 @@
 """Take measured stripes out of a tile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from crfdask.solver.canvas import Region
+from crfdask.solver.operations.stripes import clipped
 from crfdask.solver.operations.stripes.evidence import is_clipped, segments
 from crfdask.solver.operations.stripes.fit import KNOT_COLUMNS, KNOT_ROWS, Profile, drifting_offsets
+from crfdask.solver.operations.stripes.observation import HALO, find_streaks
+from crfdask.solver.operations.stripes.streaks import Streaks
 from crfdask.solver.repair import LineProfile, Repair
+from crfdask.solver.stage import Stage
 from crfdask.solver.tile import ImageKind, Tile, add_change, row_blocks
 from crfdask.stored import stored
 
@@ -50,22 +55,36 @@ class Pattern:
 @stored("Destriping")
 @dataclass(frozen=True)
 class Destriper(Repair):
-    """The `Restorer`."""
+    """The `Restorer` for a detector's stripes."""
 
     patterns: tuple[Pattern, ...]
     zero_is_gap: bool = False
+    fills_clipped: bool = False
+
+    @property
+    def invents(self) -> bool:
+        return self.fills_clipped
 
     @property
     def exact_halo(self) -> int:
-        return 2 * KNOT_COLUMNS * len({p.by_row for p in self.patterns if p.drift})
+        drifts = len({p.by_row for p in self.patterns if p.drift})
+        return 2 * KNOT_COLUMNS * drifts + clipped.REACH * self.fills_clipped
+
+    @property
+    def _parts(self) -> tuple[Pattern | Streaks, ...]:
+        return self.patterns
+
+    def without(self, bands: set[int]) -> Self | None:
+        """Return one that leaves these bands alone, unless it would do nothing."""
+        less = replace(self, patterns=tuple(p for p in self.patterns if p.band not in bands))
+        return less if less._parts else None
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
-        return 36 if self.exact_halo else 16
+        return 44 if self.exact_halo else 16
 
     def describe(self) -> list[str]:
         return [
-            f"band {pattern.band + 1}: " * (self.bands > 1) + pattern.describe()
-            for pattern in self.patterns
+            f"band {part.band + 1}: " * (self.bands > 1) + part.describe() for part in self._parts
         ]
 
     def profiles(self) -> list[LineProfile]:
@@ -80,23 +99,71 @@ class Destriper(Repair):
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         nodata = 0 if self.zero_is_gap else nodata
         core = tile.crop(*region.core)
-        restored = core.pixels.copy()
-        for band in sorted({pattern.band for pattern in self.patterns}):
-            before = tile.band(band).floats(nodata)[0]
-            values = np.where(is_clipped(tile.pixels[band]), np.nan, before.astype(float))
-            for pattern in self.patterns:
-                if pattern.band == band:
-                    turn = -1 if pattern.by_row else 1
-                    _remove(pattern, values.T if pattern.by_row else values, region.origin[::turn])
+        restored, filled = core.pixels.copy(), np.zeros(core.pixels.shape, bool)
+        for band in sorted({part.band for part in self._parts}):
+            before, is_lost = tile.band(band).floats(nodata)[0], is_clipped(tile.pixels[band])
+            values, parts = before.astype(float), [p for p in self._parts if p.band == band]
+            for part in parts:
+                if part.by_row:
+                    self._remove(part, values.T, is_lost.T, region.turned(), threads)
+                else:
+                    self._remove(part, values, is_lost, region, threads)
+            if self.fills_clipped:
+                filled[band] = clipped.fill(values, before, is_lost, parts[0].by_row)[region.core]
+            else:
+                values[is_lost] = np.nan
             before, values = before[region.core], values[region.core]
             for rows in row_blocks(values.shape):
                 change = values[rows] - before[rows]
                 result = add_change(restored[band, rows], np.nan_to_num(change), nodata)
                 np.copyto(restored[band, rows], result, where=~np.isnan(change))
-        return Tile(restored, core.flags, solved=True)
+        flags = core.with_filled(restored, filled).flags if filled.any() else core.flags
+        return Tile(restored, flags, solved=True)
+
+    def _remove(
+        self, part: Any, values: np.ndarray, is_lost: np.ndarray, region: Region, threads: int
+    ) -> None:
+        _remove_pattern(part, values, is_lost, region.origin)
 
 
-def _remove(pattern: Pattern, values: np.ndarray, origin: tuple[int, ...]) -> None:
+@stored("Destreaking")
+@dataclass(frozen=True)
+class Destreaker(Destriper):
+    """The `Restorer` for streaks, which takes a detector's stripes out first."""
+
+    any_tiling_agrees: ClassVar[bool] = False
+    streaks: tuple[Streaks, ...] = ()
+    stages: tuple[Stage, ...] = ()
+
+    @property
+    def exact_halo(self) -> int:
+        """Enough to hide the seams. A filter along the streaks never quite ends."""
+        return super().exact_halo + HALO
+
+    @property
+    def _parts(self) -> tuple[Pattern | Streaks, ...]:
+        return *self.patterns, *self.streaks
+
+    def without(self, bands: set[int]) -> Self | None:
+        less = replace(self, streaks=tuple(s for s in self.streaks if s.band not in bands))
+        return Destriper.without(less, bands)
+
+    def bytes_per_pixel(self, kind: ImageKind) -> int:
+        return 110
+
+    def _remove(
+        self, part: Any, values: np.ndarray, is_lost: np.ndarray, region: Region, threads: int
+    ) -> None:
+        if isinstance(part, Pattern):
+            _remove_pattern(part, values, is_lost, region.origin)
+        elif not np.isnan(known := np.where(is_lost, np.nan, values)).all():
+            found = find_streaks(known, part, region, self.stages, threads)
+            values[...] = part.from_additive(part.to_additive(values) - found)
+
+
+def _remove_pattern(
+    pattern: Pattern, values: np.ndarray, is_lost: np.ndarray, origin: tuple[int, ...]
+) -> None:
     profile = pattern.profile
     for rows in row_blocks(values.shape):
         values[rows] += profile.change(values[rows], origin[1])
@@ -104,7 +171,8 @@ def _remove(pattern: Pattern, values: np.ndarray, origin: tuple[int, ...]) -> No
         return
     (top, left), (height, width) = np.mod(origin, (KNOT_ROWS, KNOT_COLUMNS)), values.shape
     edges = (top, -(top + height) % KNOT_ROWS), (left, -(left + width) % KNOT_COLUMNS)
-    means = segments(Tile(np.pad(values, edges, constant_values=np.nan)[None]), None)[0]
+    known = np.pad(np.where(is_lost, np.nan, values), edges, constant_values=np.nan)
+    means = segments(Tile(known[None]), None)[0]
     knots = drifting_offsets(means, pattern.drift**2)[:, left : left + width]
     for rows in row_blocks(values.shape):
         above, below = np.divmod(np.arange(height)[rows] + top, KNOT_ROWS)
