@@ -156,3 +156,14 @@ def test_a_real_print_loses_its_dots_and_keeps_its_lines():
     assert np.diff(result[tint] * 1.0).std() < np.diff(blurred[tint]).std()
     slopes = [np.abs(np.diff(x[line] * 1.0)).max(axis=1).mean() for x in (result, blurred)]
     assert slopes[0] > slopes[1]
+
+
+def test_a_small_picture_on_a_page_of_type_is_found():
+    page, picture = (
+        np.tile(prints.lettered(0)[0][:256, :80], (4, 13))[:, :1024],
+        np.s_[256:512, :256],
+    )
+    page[picture] = TONE + 0.3 * (SCAN - TONE)
+    result = crfdask.restore(page, fix="screen")
+    assert raw_psnr(result[picture], TONE) > raw_psnr(page[picture], TONE) + 6
+    assert (result[:, 400:] == page[:, 400:]).all()

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import Sign, sign
-from crfdask.solver.operations.screen.spectrum import MeanSpectrum, apart, folded, windows_of
+from crfdask.solver.operations.screen.spectrum import (
+    MeanSpectrum,
+    apart,
+    folded,
+    most_periodic,
+    windows_of,
+)
 from crfdask.solver.tile import ImageKind, Tile
 
 _PITCHES = 2.2, 24.0  # In pixels. A colour mosaic has 2; 50 lines an inch at 1200 dpi have 24.
@@ -57,8 +63,7 @@ class Lattices:
 
     def __init__(self, sample: Sequence[Tile], kind: ImageKind) -> None:
         self.windows = windows_of(sample, kind.nodata) if kind.bands <= _MOST_BANDS else []
-        bands = zip(*self.windows, strict=True)
-        self.spectra = [MeanSpectrum(planes) for planes in bands]
+        self._periodic, self.spectra = most_periodic(self.windows)
         self.inks: list[Ink] = []
         pairs = [ink for band, one in enumerate(self.spectra) for ink in _pairs(one, band)]
         for ink in sorted(pairs, key=self._power, reverse=True):
@@ -96,7 +101,7 @@ class Lattices:
         if not self.inks:
             return [Sign("lattices", 0, 0, "nothing repeats on a square lattice")]
         ink = self.inks[0]
-        spectrum, planes = self.spectra[ink.band], [one[ink.band] for one in self.windows]
+        spectrum, planes = self.spectra[ink.band], [one[ink.band] for one in self._periodic]
         prominence = min(map(spectrum.prominence, ink[:2]))
         depth = math.sqrt(self._power(ink) * len(planes)) / float(max(abs(p).max() for p in planes))
         # Crossed threads and rules have their harmonics on the two axes. Dots have them between.

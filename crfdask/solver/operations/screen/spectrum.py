@@ -8,7 +8,8 @@ from crfdask.solver.tile import Tile
 
 _SIDE = 256
 _LEAST_SIDE = 48
-_MOST_WINDOWS = 16
+_MOST_WINDOWS = 32
+_LEAST_OF_CLEAREST = 0.2  # Of the share of a window's detail that its highest peak holds.
 _MOST_PEAKS = 64
 _SURROUND = 3, 6  # In bins: clear of a Hann window's main lobe, and near enough to be as high.
 _SURROUND_QUANTILE = 0.75  # Above the median, since edges draw ridges through the spectrum.
@@ -24,7 +25,7 @@ def windows_of(sample: Sequence[Tile], nodata: float | None) -> list[np.ndarray]
         for left in _starts(tile.pixels.shape[2])
     ]
     windows = []
-    for part in parts[:: len(parts) // (2 * _MOST_WINDOWS) + 1]:
+    for part in parts[:: len(parts) // _MOST_WINDOWS + 1]:
         values = part.floats(nodata).astype(float)
         if (known := ~np.isnan(values)).any(axis=(1, 2)).all():
             windows.append(np.where(known, values, np.nanmean(values, (1, 2), keepdims=True)))
@@ -45,18 +46,37 @@ def apart(first: complex, second: complex) -> float:
     return min(abs(folded(first - second)), abs(folded(first + second)))
 
 
-class MeanSpectrum:
-    """The mean power in one band of some windows, as the squared amplitude of a cosine."""
+def _half_spectrum(window: np.ndarray) -> np.ndarray:
+    """Return each band's power, as the squared amplitude of a cosine."""
+    taper = np.outer(*map(np.hanning, window.shape[1:]))
+    tapered = (window - window.mean(axis=(1, 2), keepdims=True)) * taper * (2 / taper.sum())
+    return np.abs(np.fft.rfft2(tapered, (_SIDE, _SIDE))) ** 2
 
-    def __init__(self, planes: Sequence[np.ndarray]) -> None:
-        half = np.zeros((_SIDE, _SIDE // 2 + 1))
-        for plane in planes:
-            taper = np.outer(*map(np.hanning, plane.shape))
-            tapered = (plane - plane.mean()) * taper * (2 / taper.sum())
-            half += np.abs(np.fft.rfft2(tapered, (_SIDE, _SIDE))) ** 2 / len(planes)
+
+def most_periodic(windows: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list["MeanSpectrum"]]:
+    """Return the windows with the clearest peaks, and their spectrum in each band.
+
+    The type round a picture would drown its screen in the mean of all.
+    """
+    if not windows:
+        return [], []
+    halves = [_half_spectrum(window) for window in windows]
+    radius = np.hypot(np.fft.fftfreq(_SIDE)[:, None], np.fft.rfftfreq(_SIDE))
+    slopes = (half.sum(axis=0) * radius**2 for half in halves)
+    shares = np.array([one.max() / (one.sum() or 1) for one in slopes])
+    chosen = np.flatnonzero(shares >= _LEAST_OF_CLEAREST * shares.max())
+    side = min(min(windows[number].shape[1:]) for number in chosen)
+    mean = np.mean([halves[number] for number in chosen], axis=0)
+    return [windows[number] for number in chosen], [MeanSpectrum(half, side) for half in mean]
+
+
+class MeanSpectrum:
+    """The mean power in one band of some windows, which are at least `side` wide."""
+
+    def __init__(self, half: np.ndarray, side: int) -> None:
         power = np.hstack([half, half[-np.arange(_SIDE), -2:0:-1]])
         self.power = power + 1e-10 * power.max() + 1e-200  # Rounding errors have peaks too.
-        self.resolution = 1 / min(planes[0].shape)
+        self.resolution = 1 / side
         inner, outer = (radius * _SIDE * self.resolution for radius in _SURROUND)
         offsets = np.mgrid[-int(outer) : int(outer) + 1, -int(outer) : int(outer) + 1]
         distance = np.hypot(*offsets)
