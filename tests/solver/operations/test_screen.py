@@ -167,3 +167,11 @@ def test_a_small_picture_on_a_page_of_type_is_found():
     result = crfdask.restore(page, fix="screen")
     assert raw_psnr(result[picture], TONE) > raw_psnr(page[picture], TONE) + 6
     assert (result[:, 400:] == page[:, 400:]).all()
+
+
+def test_rules_on_bare_paper_are_no_dots_though_they_run_along_the_screen():
+    page = np.hstack([prints.screened(GREY, 0, 5, 0)[0], np.full((256, 256), 255.0)])
+    page[:, 330:332] = page[:, 400:403] = page[100:102, 450:] = 0
+    result = crfdask.restore(page, fix="screen")
+    assert result[:, :256].std() < page[:, :256].std() * 0.8
+    assert (result[:, 310:] == page[:, 310:]).all()

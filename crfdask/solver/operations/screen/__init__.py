@@ -10,13 +10,14 @@ from crfdask.solver.evidence import FOUND, LIKELY, OFFERED, figures, weakest
 from crfdask.solver.guard import Habits
 from crfdask.solver.operations.screen.descreener import Descreener
 from crfdask.solver.operations.screen.inks import Ink, Lattices
+from crfdask.solver.operations.screen.spectrum import more_windows
 from crfdask.solver.repair import SCREENED, Finder
 from crfdask.solver.request import Finding
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import WholeImage
 from crfdask.stored import as_tuples, stored
 
-_WAVES_ON_TRIAL = 6  # The strongest, which are those of three inks.
+_WAVES_ON_TRIAL = 8  # Enough for those of four inks.
 _EXTREMES = 0.001, 0.999  # The quantiles that stand for solid ink and bare paper.
 
 
@@ -40,7 +41,8 @@ class Screen(Finder):
     only_offers: bool = False
 
     def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
-        lattices = Lattices(sample, kind)
+        more = [] if self.only_offers else more_windows(sample, whole)
+        lattices = Lattices([*sample, *more], kind)
         inks = lattices.inks
         evidence = self.weigh(lattices.signs(), _in_words(inks))
         if evidence.outcome != FOUND:
@@ -54,8 +56,9 @@ class Screen(Finder):
             tuple((wave.real, wave.imag) for wave in lattices.carriers(band) if ink < paper)
             for band, (ink, paper) in enumerate(ranges)
         )
+        counts = tuple(len(lattices.inks_in(band)) for band in range(kind.bands))
         pitch, words = inks[0].pitch, _in_words(inks)
-        restorer = Descreener(kind.bands, pitch, waves, ranges, words, not self.only_offers)
+        restorer = Descreener(kind.bands, pitch, waves, counts, ranges, words, not self.only_offers)
         return Finding(restorer, (evidence,))
 
     def on_trial(self, restorer: Descreener) -> Descreener:

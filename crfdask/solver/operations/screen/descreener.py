@@ -26,12 +26,14 @@ _LEFT_OF_DOTS = 0.07  # Of their depth: fainter detail is taken for what the fit
 class Descreener(Repair):
     """The `Restorer`.
 
-    For each band, ``waves`` has cycles a column and a row, and ``ranges`` the ink and the paper.
+    For each band, ``waves`` has cycles a column and a row, ``inks`` their number, and ``ranges``
+    the values of solid ink and bare paper.
     One that ``removes`` nothing only keeps the dots from being measured as noise.
     """
 
     pitch: float
     waves: tuple[tuple[tuple[float, float], ...], ...]
+    inks: tuple[int, ...]
     ranges: tuple[tuple[float, float], ...]
     words: str
     removes: bool = True
@@ -77,7 +79,8 @@ class Descreener(Repair):
             if not known.all():
                 near, weight = (blurred(plane, _GAP * self.pitch) for plane in (scan, known))
                 scan = np.where(known, scan, near / (weight + 1e-9))
-            yield band, scan, DotModel([complex(*one) for one in waves], self.pitch, known, origin)
+            carriers = [complex(*one) for one in waves]
+            yield band, scan, DotModel(carriers, self.inks[band], self.pitch, known, origin)
 
     def _first_fit(self, scan: np.ndarray, model: DotModel) -> np.ndarray:
         """Fit the dots to a blurred tone, and return that."""

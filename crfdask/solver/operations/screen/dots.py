@@ -10,8 +10,8 @@ _TONES = 6  # From solid ink to bare paper. More would fit the picture too.
 _WINDOW = 2.5  # The sigma of a fit, in pitches. The phase must hold for about that far.
 _LEAST_CELL = 8  # In pixels.
 _DAMPING = 0.8  # In dots: a tone that covers less than this shows no waves to speak of.
-# A wave's power over what chance would give it. Type on bare paper stays below the first.
-_BY_CHANCE, _FOR_CERTAIN = 10.0, 20.0
+# A wave's power over what chance would give it. Type on bare paper seldom reaches the first.
+_BY_CHANCE, _FOR_CERTAIN = 13.0, 23.0
 
 
 def _geometry(pitch: float) -> tuple[int, float, int]:
@@ -28,10 +28,18 @@ def fit_reach(pitch: float) -> int:
 
 
 class DotModel:
-    """A fit on one plane, in cells that are anchored to the image. Tones run from 0 to 1."""
+    """A fit on one plane, in cells that are anchored to the image. Tones run from 0 to 1.
+
+    The first waves are those of the inks, two for each.
+    """
 
     def __init__(
-        self, waves: Sequence[complex], pitch: float, known: np.ndarray, origin: tuple[int, int]
+        self,
+        waves: Sequence[complex],
+        inks: int,
+        pitch: float,
+        known: np.ndarray,
+        origin: tuple[int, int],
     ) -> None:
         side, self._sigma, self._radius = _geometry(pitch)
         self._side, self._pitch, self._shape = side, pitch, known.shape
@@ -52,6 +60,7 @@ class DotModel:
         self._in_cell = phases(*np.indices((side, side)).reshape(2, -1)).view(np.float32)
         self._of_cell = (phases(tops, 0 * tops)[:, None] * phases(0 * lefts, lefts))[:, :, None]
         self._heights = np.zeros((len(tops), len(lefts), _TONES, len(waves)), np.complex64)
+        self._inks = inks
         self._presence: np.ndarray | None = None
 
     def _cells(self, plane: np.ndarray) -> np.ndarray:
@@ -90,7 +99,9 @@ class DotModel:
             area[row, ..., 0], power[row, ..., 0] = shares.sum(axis=2), (parts**2).sum(axis=2)
         self._nearby(sums.view(np.float32))
         if self._presence is None:
-            strongest = (sums.real**2 + sums.imag**2).max(axis=3, keepdims=True)
+            # A line has the waves across it, but only dots have both of an ink's.
+            own = (sums.real**2 + sums.imag**2)[..., : 2 * self._inks]
+            strongest = np.minimum(own[..., ::2], own[..., 1::2]).max(axis=3, keepdims=True)
             ratio = (strongest / (self._nearby(power) + 1e-6)).max(axis=2, keepdims=True)
             self._presence = ((ratio - _BY_CHANCE) / (_FOR_CERTAIN - _BY_CHANCE)).clip(0, 1)
         sums *= 2 * self._presence / (self._nearby(area) + _DAMPING * self._pitch**2)

@@ -19,7 +19,7 @@ from crfdask.solver.operations.screen.spectrum import (
 from crfdask.solver.tile import ImageKind, Tile
 
 _PITCHES = 2.2, 24.0  # In pixels. A colour mosaic has 2; 50 lines an inch at 1200 dpi have 24.
-_MOST_BANDS = _MOST_INKS = 4
+_MOST_INKS = 4
 _SQUARE_WITHIN = 0.03  # Of the frequency: paper stretches, and scanners shear.
 _MOST_UNEQUAL = 30.0  # The ratio of powers between the two directions of elliptical dots.
 _LEAST_PROMINENCE = 10.0  # In dB. The highest peaks of noise have 8.
@@ -30,6 +30,7 @@ _ONE_RULING = 0.15  # The inks of one print differ by less than this share of th
 _STRONGEST_BEAT = 0.2  # Of the power of the strongest ink in its band.
 _SAME_PEAK = 4  # In bins: a peak's first side lobes lie within this.
 _LEAST_FOLLOWING = 0.75  # A correlation. Prints have over 0.85, and other lattices up to 0.65.
+_LEAST_GROWTH = 0.05  # Of the shape, which runs from about -1 to 1. Less is no change at all.
 _ORDERS = [complex(m, n) for m in range(5) for n in range(-4, 5) if (m, n) > (0, 0)]
 _SLOWEST_CARRIER = 0.45  # Of the screen's frequency. Slower beats cannot be told from the picture.
 _CLOSEST_CARRIERS = 0.1  # Of the same. A fit would count closer ones twice.
@@ -62,7 +63,7 @@ class Lattices:
     """The lattices of a sample, the strongest first."""
 
     def __init__(self, sample: Sequence[Tile], kind: ImageKind) -> None:
-        self.windows = windows_of(sample, kind.nodata) if kind.bands <= _MOST_BANDS else []
+        self.windows = windows_of(sample, kind.nodata)
         self._periodic, self.spectra = most_periodic(self.windows)
         self.inks: list[Ink] = []
         pairs = [ink for band, one in enumerate(self.spectra) for ink in _pairs(one, band)]
@@ -124,19 +125,22 @@ class Lattices:
             dots._replace(support=max(dots.support, 0.1)),  # The user may still insist.
         ]
 
+    def inks_in(self, band: int) -> list[Ink]:
+        """Return the inks that show in a band."""
+        prominence = self.spectra[band].prominence
+        return [ink for ink in self.inks if max(map(prominence, ink[:2])) > _LEAST_HARMONIC]
+
     def carriers(self, band: int) -> list[complex]:
-        """Return the waves of the screens that show in a band, the strongest first."""
-        spectrum, slowest = self.spectra[band], _SLOWEST_CARRIER / self.inks[0].pitch
-        inks = [i for i in self.inks if max(map(spectrum.prominence, i[:2])) > _LEAST_HARMONIC]
-        # The diagonal ones change sign at half tone, and so may cancel in a window.
-        waves = [ink.wave(order) for ink in inks for order in (1, 1j)]
-        waves += [ink.wave(order) for ink in inks[:1] for order in (1 + 1j, 1 - 1j)]
+        """Return the two waves of each ink in a band, and then their harmonics and beats."""
+        spectrum, inks, pitch = self.spectra[band], self.inks_in(band), self.inks[0].pitch
+        chosen = [wave for ink in inks for wave in ink[:2]]
+        # These change sign at half tone, and so may cancel in a window.
+        diagonal = [ink.wave(order) for ink in inks[:1] for order in (1 + 1j, 1 - 1j)]
         others = [ink.wave(order) for ink in inks for order in _ORDERS] + self._beats()
         others = [wave for wave in others if spectrum.prominence(wave) > _LEAST_HARMONIC]
-        chosen: list[complex] = []
-        closest = _CLOSEST_CARRIERS / self.inks[0].pitch
-        for wave in map(folded, waves + sorted(others, key=spectrum.height, reverse=True)):
-            if abs(wave) > slowest and all(apart(wave, one) > closest for one in chosen):
+        for wave in map(folded, diagonal + sorted(others, key=spectrum.height, reverse=True)):
+            nearest = min((apart(wave, one) for one in chosen), default=0)
+            if abs(wave) * pitch > _SLOWEST_CARRIER and nearest * pitch > _CLOSEST_CARRIERS:
                 chosen.append(wave)
         return chosen[:_MOST_CARRIERS]
 
@@ -181,6 +185,7 @@ def _growth(planes: Sequence[np.ndarray], ink: Ink) -> float:
         return 0.0
     # This ratio depends neither on the phase nor on the contrast, which shading changes.
     shape = (both * np.conj(first * second)).real / np.maximum(weight, 1e-6 * weight.max()) ** 1.5
+    # Cells of type have these waves too, but as a small part of their detail.
+    weight *= (weight / np.maximum((cells - tone[:, None]) ** 2 @ taper, 1e-6 * weight.max())) ** 2
     (of_shape, shared), (_, of_tone) = np.cov(shape, tone, ddof=0, aweights=weight)
-    least_change = 0.05
-    return float(-shared / (math.sqrt((of_shape + least_change**2) * of_tone) or 1))
+    return float(-shared / (math.sqrt((of_shape + _LEAST_GROWTH**2) * of_tone) or 1))

@@ -1,14 +1,20 @@
 """The sharp peaks in the spectrum of a sample. A wave is complex: cycles a column + i a row."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from crfdask.grid import Rectangle
 from crfdask.solver.tile import Tile
+from crfdask.solver.whole import WholeImage
 
 _SIDE = 256
 _LEAST_SIDE = 48
-_MOST_WINDOWS = 32
+_MOST_BANDS = 4  # No scan has more.
+_MOST_WINDOWS = 64
+_MORE_WINDOWS = 6  # Down and across: they meet any picture a fifth as wide and high as the page.
 _LEAST_OF_CLEAREST = 0.2  # Of the share of a window's detail that its highest peak holds.
 _MOST_PEAKS = 64
 _SURROUND = 3, 6  # In bins: clear of a Hann window's main lobe, and near enough to be as high.
@@ -20,13 +26,13 @@ def windows_of(sample: Sequence[Tile], nodata: float | None) -> list[np.ndarray]
     parts = [
         tile.crop(slice(top, top + _SIDE), slice(left, left + _SIDE))
         for tile in sample
-        if min(tile.pixels.shape[1:]) >= _LEAST_SIDE
+        if min(tile.pixels.shape[1:]) >= _LEAST_SIDE and len(tile.pixels) <= _MOST_BANDS
         for top in _starts(tile.pixels.shape[1])
         for left in _starts(tile.pixels.shape[2])
     ]
     windows = []
     for part in parts[:: len(parts) // _MOST_WINDOWS + 1]:
-        values = part.floats(nodata).astype(float)
+        values = part.floats(nodata).astype(np.float32)
         if (known := ~np.isnan(values)).any(axis=(1, 2)).all():
             windows.append(np.where(known, values, np.nanmean(values, (1, 2), keepdims=True)))
     return windows
@@ -34,6 +40,21 @@ def windows_of(sample: Sequence[Tile], nodata: float | None) -> list[np.ndarray]
 
 def _starts(size: int) -> list[int]:
     return np.linspace(0, max(size - _SIDE, 0), -(-size // _SIDE)).astype(int).tolist()
+
+
+def more_windows(sample: Sequence[Tile], whole: WholeImage) -> Sequence[Tile]:
+    """Read windows on a grid, since a sample may miss the one picture on a page."""
+    bands, *sizes = whole.shape[-3:]
+    if bands > _MOST_BANDS or sum(tile.pixels.size for tile in sample) >= math.prod(whole.shape):
+        return []
+    spans = []
+    for size in sizes:
+        count = min(_MORE_WINDOWS, -(-size // _SIDE))
+        starts = (max(size - _SIDE, 0) * (2 * n + 1) // (2 * count) for n in range(count))
+        spans.append([slice(start, min(start + _SIDE, size)) for start in starts])
+    places = list(itertools.product(*spans))
+    planes = whole.spread_planes(len(places))
+    return whole.read([Rectangle(p, *place) for p, place in zip(planes, places, strict=True)])
 
 
 def folded(wave: complex) -> complex:
@@ -49,7 +70,7 @@ def apart(first: complex, second: complex) -> float:
 def _half_spectrum(window: np.ndarray) -> np.ndarray:
     """Return each band's power, as the squared amplitude of a cosine."""
     taper = np.outer(*map(np.hanning, window.shape[1:]))
-    tapered = (window - window.mean(axis=(1, 2), keepdims=True)) * taper * (2 / taper.sum())
+    tapered = (window - window.mean((1, 2), float, keepdims=True)) * taper * (2 / taper.sum())
     return np.abs(np.fft.rfft2(tapered, (_SIDE, _SIDE))) ** 2
 
 
