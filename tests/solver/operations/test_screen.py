@@ -156,6 +156,9 @@ def test_a_real_print_loses_its_dots_and_keeps_its_lines():
     assert np.diff(result[tint] * 1.0).std() < np.diff(blurred[tint]).std()
     slopes = [np.abs(np.diff(x[line] * 1.0)).max(axis=1).mean() for x in (result, blurred)]
     assert slopes[0] > slopes[1]
+    edge = np.s_[70:120, 260:, 0]  # Only the line itself has dots in the red band.
+    teeth = [np.diff(x[edge] * 1.0, 2).std() for x in (result, scan)]
+    assert teeth[0] < teeth[1] / 2
 
 
 def test_a_small_picture_on_a_page_of_type_is_found():

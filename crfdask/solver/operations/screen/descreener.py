@@ -1,7 +1,7 @@
 """Take the screen off a tile: subtract its dots, and smooth what they leave where they were."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,15 @@ _GAP = 1.0  # The sigma, in pitches, of what stands in for unknown pixels.
 _HALF_SMOOTHED = 0.05  # Of the range of tones: dots this deep get half the blur along lines.
 _HIDES_NOISE = 0.03  # Of the same: with fainter dots, the noise stays much as it was.
 _LEFT_OF_DOTS = 0.07  # Of their depth: fainter detail is taken for what the fit missed.
+
+
+class _Fit(NamedTuple):
+    """A band from 0 for ink to 1 for paper, its dots, and the tone that they were fitted to."""
+
+    band: int
+    scan: np.ndarray
+    model: DotModel
+    tone: np.ndarray
 
 
 @stored("Descreening")
@@ -45,31 +54,32 @@ class Descreener(Repair):
         return (blurs + 2 * fit_reach(self.pitch) + line_reach(self.pitch)) * self.removes
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
-        return 100 * self.removes + kind.bands * np.dtype(kind.dtype).itemsize
+        return (70 + 30 * kind.bands) * self.removes + kind.bands * np.dtype(kind.dtype).itemsize
 
     def describe(self) -> list[str]:
         return [self.words] * self.removes
 
     def sample_flags(self, tile: Tile, nodata: float | None) -> np.ndarray:
         is_screened = np.zeros(tile.pixels.shape[1:], bool)
-        for _, scan, model in self._fits(tile, nodata, tile.origin):
-            dots = model.at(self._first_fit(scan, model))
+        for fit in self._fits(tile, nodata, tile.origin):
+            dots = fit.model.at(fit.tone)
             is_screened |= blurred(dots**2, _HIDES_DOTS * self.pitch) > _HIDES_NOISE**2
         return is_screened[None] * np.uint8(SCREENED)
 
     def restore(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> Tile:
         core = tile.crop(*region.core)
         pixels, known = core.pixels.copy(), ~core.unknown(nodata)
-        for band, scan, model in self._fits(tile, nodata, region.origin) if self.removes else ():
-            change = (self._without(scan, self._dots(scan, model)) - scan)[region.core]
+        for band, scan, model, tone in (
+            self._fits(tile, nodata, region.origin) if self.removes else ()
+        ):
+            change = (self._without(scan, self._dots(scan, model, tone)) - scan)[region.core]
             changed = add_change(pixels[band], change * np.ptp(self.ranges[band]), nodata)
             np.copyto(pixels[band], changed, where=known[band])
         return Tile(pixels, core.flags, solved=self.removes)
 
-    def _fits(
-        self, tile: Tile, nodata: float | None, origin: tuple[int, int]
-    ) -> Iterator[tuple[int, np.ndarray, DotModel]]:
-        """Yield each band with dots, from 0 for ink to 1 for paper, and an empty model of them."""
+    def _fits(self, tile: Tile, nodata: float | None, origin: tuple[int, int]) -> list[_Fit]:
+        """Fit the dots of each band that has some to a blurred tone."""
+        fits = []
         for band, (waves, (ink, paper)) in enumerate(zip(self.waves, self.ranges, strict=True)):
             if not waves:
                 continue
@@ -80,17 +90,19 @@ class Descreener(Repair):
                 near, weight = (blurred(plane, _GAP * self.pitch) for plane in (scan, known))
                 scan = np.where(known, scan, near / (weight + 1e-9))
             carriers = [complex(*one) for one in waves]
-            yield band, scan, DotModel(carriers, self.inks[band], self.pitch, known, origin)
+            model = DotModel(carriers, self.inks[band], self.pitch, known, origin)
+            tone = blurred(scan, _HIDES_DOTS * self.pitch)
+            model.add(scan - tone, tone)
+            fits.append(_Fit(band, scan, model, tone))
+        # An ink that only draws a line is too little to go by, but another band shows the print.
+        presence = np.max([fit.model.presence for fit in fits], axis=0, initial=0)
+        for fit in fits:
+            fit.model.presence = presence
+        return fits
 
-    def _first_fit(self, scan: np.ndarray, model: DotModel) -> np.ndarray:
-        """Fit the dots to a blurred tone, and return that."""
-        tone = blurred(scan, _HIDES_DOTS * self.pitch)
-        model.add(scan - tone, tone)
-        return tone
-
-    def _dots(self, scan: np.ndarray, model: DotModel) -> np.ndarray:
+    def _dots(self, scan: np.ndarray, model: DotModel, tone: np.ndarray) -> np.ndarray:
         """Return the dots, fitted again to the sharper tone that the first fit uncovers."""
-        tone = blurred(scan - model.at(self._first_fit(scan, model)), _SHARP_TONE * self.pitch)
+        tone = blurred(scan - model.at(tone), _SHARP_TONE * self.pitch)
         plain = scan - model.at(tone)
         model.add(plain - blurred(plain, _HIDES_REST * self.pitch), tone)
         return model.at(tone)

@@ -61,7 +61,8 @@ class DotModel:
         self._of_cell = (phases(tops, 0 * tops)[:, None] * phases(0 * lefts, lefts))[:, :, None]
         self._heights = np.zeros((len(tops), len(lefts), _TONES, len(waves)), np.complex64)
         self._inks = inks
-        self._presence: np.ndarray | None = None
+        self.presence = np.empty(0, np.float32)
+        """How surely each cell has dots, from 0 to 1, as the first fit tells."""
 
     def _cells(self, plane: np.ndarray) -> np.ndarray:
         """Return a plane as (row of cells, column of cells, 1, pixel)."""
@@ -98,13 +99,13 @@ class DotModel:
             sums[row] = (parts @ self._in_cell).view(np.complex64) * self._of_cell[row]
             area[row, ..., 0], power[row, ..., 0] = shares.sum(axis=2), (parts**2).sum(axis=2)
         self._nearby(sums.view(np.float32))
-        if self._presence is None:
+        if not self.presence.size:
             # A line has the waves across it, but only dots have both of an ink's.
             own = (sums.real**2 + sums.imag**2)[..., : 2 * self._inks]
             strongest = np.minimum(own[..., ::2], own[..., 1::2]).max(axis=3, keepdims=True)
             ratio = (strongest / (self._nearby(power) + 1e-6)).max(axis=2, keepdims=True)
-            self._presence = ((ratio - _BY_CHANCE) / (_FOR_CERTAIN - _BY_CHANCE)).clip(0, 1)
-        sums *= 2 * self._presence / (self._nearby(area) + _DAMPING * self._pitch**2)
+            self.presence = ((ratio - _BY_CHANCE) / (_FOR_CERTAIN - _BY_CHANCE)).clip(0, 1)
+        sums *= 2 / (self._nearby(area) + _DAMPING * self._pitch**2)
         self._heights += sums
 
     def at(self, tone: np.ndarray) -> np.ndarray:
@@ -113,6 +114,7 @@ class DotModel:
         dots = np.empty((rows, side, columns, side), np.float32)
         for row, shares in enumerate(self._shares(tone)):
             heights = (self._heights[row] * self._of_cell[row].conj()).view(np.float32)
+            heights *= self.presence[row]
             cells = (heights @ self._in_cell.T * shares).sum(axis=1)
             dots[row] = cells.reshape(columns, side, side).swapaxes(0, 1)
         (top, _), (left, _) = self._padding

@@ -85,7 +85,7 @@ def most_periodic(windows: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list
     radius = np.hypot(np.fft.fftfreq(_SIDE)[:, None], np.fft.rfftfreq(_SIDE))
     slopes = (half.sum(axis=0) * radius**2 for half in halves)
     shares = np.array([one.max() / (one.sum() or 1) for one in slopes])
-    chosen = np.flatnonzero(shares >= _LEAST_OF_CLEAREST * shares.max())
+    chosen = np.flatnonzero(shares >= _LEAST_OF_CLEAREST * shares.max()).tolist()
     side = min(min(windows[number].shape[1:]) for number in chosen)
     mean = np.mean([halves[number] for number in chosen], axis=0)
     return [windows[number] for number in chosen], [MeanSpectrum(half, side) for half in mean]
