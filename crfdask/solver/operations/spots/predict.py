@@ -8,12 +8,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _SPAN = 5
 REACH = _SPAN + 1
-_BATCH = 1024
+_BATCH = 96  # So that the patches stay in the cache.
 _DOWN, _ACROSS = (axis.ravel() for axis in np.mgrid[-_SPAN : _SPAN + 1, -_SPAN : _SPAN + 1])
 # Patches that hold the pixel itself must not vouch for it.
 _WEIGHTS = np.exp(-(_DOWN**2 + _ACROSS**2) / 32) * (np.maximum(abs(_DOWN), abs(_ACROSS)) > 1)
 _WEIGHTS /= _WEIGHTS.sum()
-_ORDER = [0, 1, 2, 3, 5, 6, 7, 8, 4]
+_ORDER = [divmod(place, 3) for place in (0, 1, 2, 3, 5, 6, 7, 8, 4)]
 
 
 def predict(
@@ -25,15 +25,19 @@ def predict(
     for first in range(0, len(rows), _BATCH):
         batch = slice(first, first + _BATCH)
         near = windows[rows[batch], columns[batch]].astype(float) / sigma
-        patches = sliding_window_view(near, (3, 3), (1, 2)).reshape(len(near), -1, 9)[..., _ORDER]
-        means = patches[..., :8].sum(axis=2, keepdims=True) / 8
-        patches = patches - means
-        own = patches[:, len(_DOWN) // 2, :8]
-        others = np.nan_to_num(patches)
-        moments = (others.swapaxes(1, 2) * _WEIGHTS) @ others
+        squares = np.empty((len(near), 9, 2 * _SPAN + 1, 2 * _SPAN + 1))
+        for place, (y, x) in enumerate(_ORDER):
+            squares[:, place] = near[:, y : y + 2 * _SPAN + 1, x : x + 2 * _SPAN + 1]
+        patches = squares.reshape(len(near), 9, -1)
+        means = patches[:, :8].sum(axis=1) / 8
+        patches -= means[:, None]
+        own = patches[:, :8, len(_DOWN) // 2].copy()
+        if np.isnan(near).any():
+            patches[np.isnan(patches)] = 0
+        moments = (patches * _WEIGHTS) @ patches.swapaxes(1, 2)
         system = moments[:, :8, :8] + (0.2 + 1e-4 * moments[:, 8:, 8:]) * np.eye(8)
         solved = np.linalg.solve(system, np.stack([moments[:, :8, 8], np.nan_to_num(own)], 2))
-        values[batch] = means[:, len(_DOWN) // 2, 0] + np.sum(own * solved[..., 0], axis=1)
+        values[batch] = means[:, len(_DOWN) // 2] + np.sum(own * solved[..., 0], axis=1)
         left = moments[:, 8, 8] - np.sum(moments[:, :8, 8] * solved[..., 0], axis=1)
         # A neighbourhood unlike the others is predicted less well.
         strangeness = np.sum(own * solved[..., 1], axis=1)
