@@ -25,6 +25,7 @@ PARTS = (
     "deblurring",
     "finding",
     "streaks",
+    "tracks",
     "stacks",
     "seams",
     "detail",

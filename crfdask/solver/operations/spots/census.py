@@ -1,5 +1,6 @@
 """Count the spots of a sample, and weigh whether they are faults or the picture's own points."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ def count_spots(planes: list[np.ndarray], kind: ImageKind) -> Count:
         sign("clear_among_likely", sure / likely, 0.3, 0.4, _LONG_TAIL),
         sign("share_of_pixels", likely / area, 0.03, 0.02, "so many points are the picture's own"),
         sign("sharp_over_soft", sharp_over_soft(glow), 1.4, 2.2, _STARS),
-        sign("share_at_darkest", _share_at_darkest(planes), 0.3, 0.1, _PHOTONS),
+        sign_of_photons(planes),
     ]
     score = _LEAST_SCORE if sure > _MANY * area else RARE_SCORE
     return Count(sigma, signs, score, float(np.sum(scores >= score) / area))
@@ -60,11 +61,12 @@ def of_one_sensor(counts: list[Count]) -> list[Count]:
     ]
 
 
-def _share_at_darkest(planes: list[np.ndarray]) -> float:
-    """Return the share of the lone peaks that have nothing but the darkest value beside them."""
+def sign_of_photons(planes: Sequence[np.ndarray]) -> Sign:
+    """Weigh the share of the lone peaks that have nothing but the darkest value beside them."""
     darkest = np.fmin.reduce([np.fmin.reduce(plane, axis=None) for plane in planes])
     beside = [np.empty(0, bool)]
     for plane in planes:
         sides = np.array([plane[:-2, 1:-1], plane[2:, 1:-1], plane[1:-1, :-2], plane[1:-1, 2:]])
         beside.append((sides[:, plane[1:-1, 1:-1] > sides.max(axis=0)] == darkest).ravel())
-    return float(np.mean(np.concatenate([[False], *beside])))
+    share = float(np.mean(np.concatenate([[False], *beside])))
+    return sign("share_at_darkest", share, 0.3, 0.1, _PHOTONS)

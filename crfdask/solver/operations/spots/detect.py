@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from crfdask.solver.tile import row_blocks
 
 Places = tuple[np.ndarray, ...]
 RADIUS = 4
@@ -10,10 +13,11 @@ _DOWN, _ACROSS = (axis.ravel() for axis in np.mgrid[-RADIUS : RADIUS + 1, -RADIU
 _DISTANCE = np.maximum(np.abs(_DOWN), np.abs(_ACROSS))
 _NEAR, _SECOND, _OUTER = (np.flatnonzero(ring == _DISTANCE) for ring in (1, 2, RADIUS))
 _SIDES = np.flatnonzero(np.abs(_DOWN) + np.abs(_ACROSS) == 1)
-_BATCH = 4096
+_BATCH = 1024
 # The share of a spot's height that its four neighbours may have. A star's have more than 0.3.
 _MOST_GLOW = 0.22
 _LEAST_HIT = 12
+_MARGIN, _BEYOND = 3, 7  # A suspect lies so many sigmas beyond so many of its eight neighbours.
 
 
 def noise_floor(plane: np.ndarray) -> np.ndarray:
@@ -24,11 +28,10 @@ def noise_floor(plane: np.ndarray) -> np.ndarray:
 
 def _drops(padded: np.ndarray, places: Places, sigma: float) -> Iterator[np.ndarray]:
     """Yield, in batches, how many sigmas each neighbour lies below each of some pixels."""
+    windows = sliding_window_view(padded, (2 * RADIUS + 1,) * 2)
     for first in range(0, len(places[0]), _BATCH):
-        rows, columns = (axis[first : first + _BATCH, None] + RADIUS for axis in places)
-        yield (padded[rows, columns] - padded[rows + _DOWN, columns + _ACROSS]).astype(
-            float
-        ) / sigma
+        near = windows[*(axis[first : first + _BATCH] for axis in places)].reshape(-1, len(_DOWN))
+        yield (near[:, len(_DOWN) // 2, None] - near).astype(float) / sigma
 
 
 def find_spots(
@@ -61,26 +64,35 @@ def sharp_over_soft(glow: np.ndarray) -> float:
     )
 
 
-def suspects(plane: np.ndarray, sigma: float) -> Places:
-    """Return the pixels that stand out at all, but for those that glow as a star does."""
-    rows, columns = places = np.nonzero(_bends(plane) > 4 * sigma)
-    batches = _drops(np.pad(plane, RADIUS, "reflect"), places, sigma)
+def suspects(plane: np.ndarray, sigma: float, sifts: bool) -> Places:
+    """Return the pixels that stand out at all, but for those that glow as a star does.
+
+    Sifting leaves out those within the range of their neighbours, as most of a texture's are.
+    """
+    padded = np.pad(plane, RADIUS, "reflect")
+    rows, columns = np.nonzero(_bends(plane) > 4 * sigma)
+    if sifts:
+        near = padded[rows + RADIUS + _DOWN[_NEAR, None], columns + RADIUS + _ACROSS[_NEAR, None]]
+        drops = (plane[rows, columns] - near) / sigma
+        beyond = np.maximum(np.sum(drops > _MARGIN, axis=0), np.sum(drops < -_MARGIN, axis=0))
+        rows, columns = rows[beyond >= _BEYOND], columns[beyond >= _BEYOND]
+    batches = _drops(padded, (rows, columns), sigma)
     is_sharp = np.concatenate([np.empty(0, bool), *(_is_sharp(_upright(d), 1.25) for d in batches)])
     return rows[is_sharp], columns[is_sharp]
 
 
 def _bends(plane: np.ndarray) -> np.ndarray:
     """Return how far each pixel stands out along the direction in which it does so third most."""
-    padded, (height, width) = np.pad(plane, 1, "reflect"), plane.shape
-    one, two, three, four = (
-        np.abs(
-            plane
-            - padded[y : y + height, x : x + width] / 2
-            - padded[2 - y :, 2 - x :][:height, :width] / 2
+    halves, bends = np.pad(plane, 1, "reflect") / 2, np.empty_like(plane)
+    for rows in row_blocks(plane.shape):
+        own, near = plane[rows], halves[rows.start :]
+        height, width = own.shape
+        one, two, three, four = (
+            np.abs(own - near[y:, x:][:height, :width] - near[2 - y :, 2 - x :][:height, :width])
+            for y, x in ((0, 0), (0, 2), (0, 1), (1, 0))
         )
-        for y, x in ((0, 0), (0, 2), (0, 1), (1, 0))
-    )
-    return np.fmin(np.fmax(one, two), np.fmax(three, four))
+        np.fmin(np.fmax(one, two), np.fmax(three, four), out=bends[rows])
+    return bends
 
 
 def _upright(drops: np.ndarray) -> np.ndarray:
@@ -109,9 +121,14 @@ def _lone(drops: np.ndarray) -> np.ndarray:
 
 def _hit(drops: np.ndarray) -> np.ndarray:
     """Score the pixels of short bright tracks with sheer edges, as cosmic rays leave."""
+    scores = np.zeros(len(drops))
+    # A spread is at least 1, so most pixels are out before any sorting.
+    may_be = np.fmin.reduce(drops[:, _OUTER], axis=1) > 0.7 * _LEAST_HIT
+    drops = drops[may_be]
     outer = np.sort(drops[:, _OUTER], axis=1)
     height, spread = outer[:, 16], np.maximum(outer[:, -2] - outer[:, 1], 3) / 3
     is_sheer = np.sort(drops[:, _SIDES], axis=1)[:, 2] > 0.88 * height
     is_small = (drops < 0.75 * height[:, None]).sum(axis=1) <= 9
     score = np.where(is_sheer & is_small & (outer[:, 0] > 0.7 * height), height / spread, 0)
-    return np.where(score > _LEAST_HIT, score, 0)
+    scores[may_be] = np.where(score > _LEAST_HIT, score, 0)
+    return scores
