@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 from scipy import ndimage
 from skimage import data
@@ -48,7 +49,7 @@ def test_infrared_shows_dust_despite_its_ghost_and_its_shift():
     tiled = crfdask.restore(image, infrared=infrared, tile=200, **options)
     assert raw_psnr(tiled, result) > 65
     image, infrared = damage.scanned(SLIDE, 0, 0)
-    assert raw_psnr(crfdask.restore(image, infrared=infrared, **options), image) > 50
+    assert (crfdask.restore(image, infrared=infrared, **options) == image).all()
 
 
 def test_a_filled_place_has_the_grain_of_its_surroundings():
@@ -60,6 +61,54 @@ def test_a_filled_place_has_the_grain_of_its_surroundings():
     assert result[hidden].mean() == pytest.approx(100, abs=2)
     assert 6 < result[hidden].std() < 10
     assert (result == image)[~ndimage.binary_dilation(hidden, iterations=3)].all()
+
+
+def film(depth, hair_shift=0):
+    """Return grainy film with specks and a hair, its infrared, and the film without them."""
+    random, cover = np.random.default_rng(2), np.zeros((200, 200))
+    clean = 170 + ndimage.gaussian_filter(random.normal(0, 20, cover.shape), 0.7)
+    cover[20:180:40, 20:100:30] = 12
+    cover[30:170, 140:144] = 1
+    cover = ndimage.gaussian_filter(cover, 1).clip(0, 0.9)
+    seen = np.where(np.arange(200) > 120, np.roll(cover, hair_shift, axis=1), cover)
+    return clean * (1 - seen), random.normal(200 * (1 - depth * cover), 0.6), clean
+
+
+@pytest.mark.parametrize("depth", [0.8, 0.05, 0.025])
+def test_weak_infrared_shows_the_same_dust(depth):
+    image, infrared, clean = film(depth)
+    result = crfdask.restore(image, fix="dust", infrared=infrared, preset="fast")
+    assert np.sum(clean - result > 60) == 0
+    assert (result == image)[~ndimage.binary_dilation(clean - image > 10, iterations=4)].all()
+
+
+def test_a_hair_that_lies_beside_its_infrared_leaves_no_shadow():
+    image, infrared, clean = film(0.8, hair_shift=3)
+    infrared[:, :120] = infrared[:, 160:].mean()
+    infrared[20:180:40, 20:100:30] = 40  # Sharp, so that they settle the shift.
+    image[20:180:40, 20:100:30] = 0
+    result = crfdask.restore(image, fix="dust", infrared=infrared, preset="fast")
+    assert np.abs((result - clean)[40:160, 130:155].mean(axis=0)).max() < 5
+
+
+def test_pepper_that_the_picture_does_not_show_is_noise():
+    image, infrared, clean = film(0.8)
+    random = np.random.default_rng(3)
+    infrared -= (random.random(image.shape) < 0.02) * random.uniform(5, 25, image.shape)
+    result = crfdask.restore(image, fix="dust", infrared=infrared, preset="fast")
+    assert np.sum(clean - result > 60) == 0
+    assert (result != image)[clean - image < 0.1].mean() < 0.005
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["film_rgbi", "film_weak_infrared"])
+def test_real_infrared_leaves_neither_specks_nor_a_shadow(name):
+    scan = tifffile.imread(DATA / f"damaged/{name}.tif")
+    result = crfdask.restore(scan[..., :3], fix="dust", channel_axis=-1, infrared=scan[..., 3])
+    light = ndimage.gaussian_filter(result.mean(axis=2), 1.5)
+    for sky in light[:140], light[205:]:
+        assert sky.min() > 0.92 * np.median(sky)
+    assert (result != scan[..., :3]).any(axis=2).mean() < 0.02
 
 
 @needs_data

@@ -10,9 +10,9 @@ from crfdask.errors import InputError
 from crfdask.options import FLAG, NUMBER, check_choice, non_negative, one_of
 from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
 from crfdask.solver.guard import Habits
-from crfdask.solver.operations.dust import scratches, specks
+from crfdask.solver.operations.dust import grain, scratches, specks
+from crfdask.solver.operations.dust.calibration import measure_infrared
 from crfdask.solver.operations.dust.duster import SHADES, Duster, DustFinder, lightness
-from crfdask.solver.operations.dust.infrared import measure_infrared
 from crfdask.solver.operations.inpaint import Inpaint
 from crfdask.solver.repair import Finder
 from crfdask.solver.request import Finding
@@ -79,7 +79,8 @@ class Dust(Finder):
             for tile, (mask, _) in zip(tiles, marks, strict=True)
         ]
         filler = Inpaint(sigma=0, preset=self.preset, prior=self.prior).prepare(kind, gappy)
-        return Finding(Duster(kind.bands, finder, filler, self.grain, share), (evidence,))
+        radius = grain.RADIUS if finder.infrared else 1  # Without it, only small specks are found.
+        return Finding(Duster(kind.bands, finder, filler, self.grain, share, radius), (evidence,))
 
     def habits(self, restorer: Duster) -> Habits:
         # The soft edge that dust leaves passes for detail, so dust always seems to follow it.

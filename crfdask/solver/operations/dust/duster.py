@@ -86,6 +86,7 @@ class Duster(Repair):
     filler: Inpainter
     keeps_grain: bool
     sampled_share: float
+    grain_radius: int = 1
 
     @property
     def exact_halo(self) -> int:
@@ -119,7 +120,8 @@ class Duster(Repair):
         pixels = np.where(filled, result.pixels, pixels[:, *wider.core])
         if self.keeps_grain and filled.any():
             known = replace(tile.crop(*wider.core), pixels=pixels).floats(nodata)
-            change = grain.missing_grain(known / self.finder.level, filled) * self.finder.level
+            level = self.finder.level
+            change = grain.missing_grain(known / level, filled, self.grain_radius) * level
             pixels[:, filled] = add_change(pixels[:, filled], change, nodata)
         core = region.within(wider).core
         changed = filled[core] | is_scratched[region.core]

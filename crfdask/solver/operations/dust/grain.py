@@ -8,12 +8,16 @@ from crfdask.solver.noise.whitening import box_mean
 _STEPS = [(0, 7), (7, 0), (5, 5), (5, -5), (3, 16), (16, -3), (24, 24), (24, -24)]
 _SOURCES = np.array([*_STEPS, *np.negative(_STEPS)])
 _SIDE = 5
+RADIUS = 2  # Pixels. Film's grains are wider than one.
 REACH = int(np.abs(_SOURCES).max()) + 2 * _SIDE
 
 
-def missing_grain(bands: np.ndarray, filled: np.ndarray) -> np.ndarray:
-    """Return, as (band, filled pixel), the grain that a calm place nearby has more of."""
-    detail = np.array([band - box_mean(band, 1) for band in bands])
+def missing_grain(bands: np.ndarray, filled: np.ndarray, radius: int) -> np.ndarray:
+    """Return, as (band, filled pixel), the grain that a calm place nearby has more of.
+
+    Grain is what differs from the mean within a radius.
+    """
+    detail = np.array([band - box_mean(band, radius) for band in bands])
     energy = np.mean(detail**2, axis=0)
     power = box_mean(energy, _SIDE)
     taken = box_mean(ndimage.binary_dilation(filled).astype(np.float32), 1) > 0
