@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crfdask.formats.jpeg_header import JpegHeader
+
 # By TIFF and EXIF orientation: flip the stored rows, flip the stored columns, then transpose.
 _TURNS = {
     2: (False, True, False),
@@ -68,6 +70,15 @@ class Appearance:
         flip_rows, flip_columns, transpose = _TURNS.get(self.orientation, (False, False, False))
         samples = samples[:, :: -1 if flip_rows else 1, :: -1 if flip_columns else 1]
         return samples.swapaxes(1, 2) if transpose else samples
+
+    def turn_jpeg(self, header: JpegHeader, size: tuple[int, ...]) -> JpegHeader:
+        """Return the blocks of a stored plane of this `size`, as they lie the right way up."""
+        flip_rows, flip_columns, transpose = _TURNS.get(self.orientation, (False, False, False))
+        row, column = size[0] * flip_rows, size[1] * flip_columns
+        if not transpose:
+            return header._replace(corner=(row, column))
+        steps, cells = header.steps.swapaxes(1, 2), header.cells[:, ::-1]
+        return header._replace(steps=steps, cells=cells, corner=(column, row))
 
     def convert(self, samples: np.ndarray) -> np.ndarray:
         """Return the colours of a (band, y, x) window, which may be changed in place."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
+from crfdask.formats.jpeg_header import JpegHeader
 from crfdask.stored import Json
 
 Key = tuple[slice, ...]
@@ -103,6 +104,8 @@ class Reader:
         Whether the format says nothing of colour, so that only the axes can.
     is_lossy
         Whether flat areas beside an edge may ring.
+    jpeg
+        How the array was rounded, if it is one JPEG or a grid of them.
     has_true_alpha
         Whether the format's alpha is never anything but transparency.
     files
@@ -113,6 +116,7 @@ class Reader:
     slow = False
     is_bare_array = False
     is_lossy = False
+    jpeg: JpegHeader | None = None
     has_true_alpha = False
 
     def __init__(

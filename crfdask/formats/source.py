@@ -14,6 +14,7 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance
 from crfdask.formats.axes import band_axis, canonical_items, file_items, lead_axes, to_canonical
+from crfdask.formats.jpeg_header import JpegHeader
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.reader import Reader
 from crfdask.stored import FORMAT_VERSION, Json
@@ -178,6 +179,14 @@ class Source:
         """The rows and columns of the smallest unit that can be decoded."""
         rows, columns = canonical_items(self.reader.blocks, self.stored_axes, 1)[-2:]
         return (columns, rows) if self.appearance.transposed else (rows, columns)
+
+    @property
+    def jpeg(self) -> JpegHeader | None:
+        """How the upright bands were rounded, if they are the components of a JPEG."""
+        header, looks, (bands, *size) = self.reader.jpeg, self.appearance, self._stored_shape[-3:]
+        if header is None or looks.palette is not None or self.has_extra:
+            return None
+        return looks.turn_jpeg(header, tuple(size)) if len(header.steps) == bands else None
 
     @property
     def needs_staging(self) -> bool:

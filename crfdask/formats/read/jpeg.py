@@ -13,6 +13,7 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import ycbcr_to_rgb
+from crfdask.formats.jpeg_header import read_jpeg_header
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.read.embedded import with_exif, with_photoshop
 from crfdask.formats.read.gdal.opening import with_sidecars
@@ -107,6 +108,8 @@ def open_jpeg(path: str, size: int, how: ReadOptions) -> Source:
         if not _has_end(file, size):
             raise damaged(path, "it is truncated")
         exif, info = picture.getexif(), picture.info
+        file.seek(0)
+        header = read_jpeg_header(file)
     (width, height), samples = picture.size, len(picture.getbands())
     if height * width > size * _MOST_PIXELS_PER_BYTE:
         raise damaged(path, f"its header claims an absurd {height:,} × {width:,} pixels")
@@ -125,6 +128,7 @@ def open_jpeg(path: str, size: int, how: ReadOptions) -> Source:
         tags={"Comment": comment.decode("latin-1")} if comment else {},
     )
     reader = _JpegReader(path, shape, np.uint8, "JPEG")
+    reader.jpeg = header
     source = with_exif(Source(reader, "YXS"[: len(shape)], metadata), info.get("exif"))
     return with_sidecars(_with_segments(source, picture.applist))
 

@@ -23,7 +23,7 @@ class _StagedReader(Reader):
         blocks = file_items((1,) * (len(array.shape) - 2) + array.chunk, axes)
         super().__init__(original.path, original.shape, original.dtype, blocks, original.format)
         self.original, self.axes, self.array = original, axes, array
-        self.mask_bands, self.files = original.mask_bands, original.files
+        self.mask_bands, self.files, self.jpeg = original.mask_bands, original.files, original.jpeg
         # The planes and rows of chunks that could not be copied, because they are corrupt.
         self.gaps: set[tuple[int, ...]] = set()
 

@@ -1,5 +1,6 @@
 """Opening a TIFF: which series is the image, whether it is whole, and what its samples mean."""
 
+import io
 import math
 import re
 
@@ -11,6 +12,7 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
 from crfdask.formats.axes import UNNAMED, guess_axes
+from crfdask.formats.jpeg_header import JpegHeader, read_jpeg_header
 from crfdask.formats.metadata import usable_nodata, with_stamp
 from crfdask.formats.read.gdal import opening as gdal
 from crfdask.formats.read.streams import TIFF_STREAMS
@@ -46,6 +48,7 @@ _GDAL_TAGS = (33550, 33922, 34264, 34735, 42112, 42113, 50844)
 _VITAL_TAGS = (258, 270, 273, 279, 320, 324, 325, 347, 34675, 34736, 34737, *_GDAL_TAGS)
 _WHITE_IS_ZERO, _PALETTE, _YCBCR, _CIELAB, _MOSAIC = 0, 3, 6, 8, 32803
 _OLD_JPEG, _JPEGS, _APERIO_YCBCR, _LERC = 6, (6, 7, 33007, 34892), 33003, 34887
+_JPEG_HEADER_BYTES = 1 << 14
 
 
 def open_tiff(path: str, size: int, how: ReadOptions) -> Source:
@@ -97,6 +100,7 @@ def _open(opened: OpenTiff, how: ReadOptions, messages: list[str]) -> Source:
                 f"{location.redact(path)} has TIFF compression {header.compression}, which cannot "
                 "be decoded. Save it with deflate or LZW."
             )
+    source.reader.jpeg = _jpeg_header(header)
     for page in companions:
         if is_infrared(page) and fits_infrared(header, page) and how.version > 1:
             both = WithInfrared(source.reader, axes, _page_reader(path, page))
@@ -223,6 +227,20 @@ def _holds_ycbcr(path: str, header: TiffPage) -> bool:
         is_full = start.startswith(b"\xff\x4f\xff\x51") and start[46:48] == b"\1\1"
         return is_full and style > 0 and start[style + 8] == 0
     return header.photometric == _YCBCR and not header.is_subsampled
+
+
+def _jpeg_header(header: TiffPage) -> JpegHeader | None:
+    """Return the rounding of a page's largest tile or strip, if their blocks form one grid."""
+    if header.compression not in _JPEGS or header.photometric == _CIELAB:
+        return None
+    file = header.parent.filehandle
+    file.seek(header.dataoffsets[np.argmax(header.databytecounts)])
+    stream = (header.jpegheader or header.jpegtables or b"") + file.read(_JPEG_HEADER_BYTES)
+    found = read_jpeg_header(io.BytesIO(stream), header.photometric == _YCBCR)
+    if found is None or len(found.steps) != header.samplesperpixel:
+        return None
+    sides, segment = 8 * found.cells.max(axis=0), np.array(segment_shape(header)[2:4])
+    return None if (segment % sides)[segment < header.shaped[2:4]].any() else found
 
 
 def _needs_gdal(source: Source, file: TiffFile, header: TiffPage) -> bool:
