@@ -31,6 +31,7 @@ PARTS = (
     "detail",
     "screens",
     "real_noise",
+    "jpeg",
     "noise_kinds",
     "noise_bed",
     "slides",

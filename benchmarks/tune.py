@@ -18,7 +18,7 @@ import numpy as np
 from scipy import ndimage
 
 import crfdask
-from benchmarks import noise_bed
+from benchmarks import jpeg, noise_bed
 from benchmarks.least_squares import maximise_psnr, mean_psnr
 from benchmarks.protocol import add_noise, random_missing
 from benchmarks.real_noise import CC_TUNED_ON, pairs
@@ -139,7 +139,9 @@ def _stack_cases(name: str, folder: Path) -> list[Case]:
     return cases
 
 
-def _cases(name: str, folder: Path) -> list[Case] | list[CameraCase]:
+def _cases(name: str, folder: Path) -> list[Case] | list[CameraCase] | list[jpeg.TuningCase]:
+    if name.endswith("jpeg"):
+        return jpeg.tuning_cases(folder)
     if name.endswith("camera"):
         return _camera_cases(folder)
     if name.endswith("stack"):
@@ -191,8 +193,8 @@ def write_rows(name: str, rows: Sequence[tables.Row]) -> None:
 def tune(name: str, folder: Path, rounds: int, columns: Sequence[str], first: int) -> None:
     """Tune one table. A table for both priors is tuned as Gaussian, then its scale mixture."""
     cases, rows = _cases(name, folder), tables.read_rows(name)
-    passes = [(name.split("-")[-1], columns)]
-    if not name.endswith(("gaussian", "gsm")):
+    passes = [(name.split("-")[-1].replace("jpeg", "gsm"), columns)]
+    if not name.endswith(("gaussian", "gsm", "jpeg")):
         shared = [column for column in columns if column != "gamma_shape"]
         passes = [("gaussian", shared), ("gsm", [c for c in columns if c not in shared])]
     for prior, free in passes:

@@ -23,6 +23,7 @@ from crfdask.grid import Rectangle, TileGrid
 from crfdask.jobs.mask import Mask, open_mask
 from crfdask.jobs.retries import retried
 from crfdask.solver.canvas import Region
+from crfdask.solver.quantisation import Quantisation
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.request import Request
 from crfdask.solver.tile import FILLED, MISSING, NODATA, ImageKind, Tile
@@ -80,6 +81,7 @@ class JobInput:
             source.has_stains,
             metadata.extra_band == "infrared",
             "".join(source.axes[place] for place in lead_axes(source.axes)),
+            quantisation=_quantisation(source),
         )
 
     @property
@@ -182,6 +184,13 @@ def count_pixels(tile: Tile) -> dict[str, int]:
         return {}
     bits = {"pixels_filled": FILLED, "pixels_left": MISSING}
     return {name: int((tile.flags & bit).any(axis=0).sum()) for name, bit in bits.items()}
+
+
+def _quantisation(source: Source) -> Quantisation | None:
+    if (header := source.jpeg) is None:
+        return None
+    steps, cells = (tuple(tuple(one.ravel().tolist()) for one in part) for part in header[:2])
+    return Quantisation(steps, cells, header.is_ycbcr, header.corner)
 
 
 def _with_missing_value(source: Source, value: float | str | None, has_mask: bool) -> Source:

@@ -164,9 +164,14 @@ class Request:
         The paper's schedule and a user's own run as they are written. Noise that varies from
         place to place has no one level to compare with. Only 8 bits say what bright is.
         """
-        is_tuned = self.preset in ("fast", "balanced", "best")
         may_apply = self.smooth_blanks != "glass" or kind.dtype == "uint8"
-        return self.smooth_blanks if is_tuned and may_apply and not noise.level_range else "none"
+        applies = self.is_tuned and may_apply and not noise.level_range
+        return self.smooth_blanks if applies else "none"
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the preset is ours to adapt, and not the paper's or the user's own."""
+        return self.preset in ("fast", "balanced", "best")
 
     def stack_axis(self, kind: ImageKind) -> int | None:
         """Return the place in a plane's index along which it may work, if there is one."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from crfdask.solver.quantisation import Quantisation
 from crfdask.stored import stored
 
 # Bits of `Tile.flags`.
@@ -33,6 +34,8 @@ class ImageKind:
     """The letters of the axes that index a plane."""
     is_mosaic: bool = False
     """Whether the bands are the four sites of a raw colour mosaic."""
+    quantisation: Quantisation | None = None
+    """How the file was rounded, if it is a JPEG."""
 
 
 @dataclass(frozen=True)

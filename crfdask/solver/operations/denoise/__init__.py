@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,10 +11,11 @@ from crfdask.errors import InputError
 from crfdask.options import NUMBER, check_choice, non_negative, one_of
 from crfdask.solver import tables
 from crfdask.solver.bands import basis_needs_sample, choose_basis
-from crfdask.solver.evidence import LEFT, Evidence
+from crfdask.solver.evidence import FOUND, LEFT, Evidence, figures
 from crfdask.solver.guard import Habits
 from crfdask.solver.noise import (
     NoiseModel,
+    before_jpeg,
     plane_spectra,
     read_noise,
     resolve_noise,
@@ -25,12 +26,14 @@ from crfdask.solver.noise.model import SPECKLE_FORMS, WHITE_GRAIN, band_spectra,
 from crfdask.solver.noise.whitening import Whitening, design_whitening
 from crfdask.solver.operations.denoise import blotches
 from crfdask.solver.operations.denoise.denoiser import Denoiser
+from crfdask.solver.operations.denoise.dequantiser import Dequantiser
 from crfdask.solver.operations.denoise.despeckler import (
     Despeckler,
     as_roots,
     noise_of_roots,
     typical_logs,
 )
+from crfdask.solver.operations.denoise.limits import error_variance
 from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
 from crfdask.solver.request import BLANKS, Finding, Request, Restorer, Sampling
 from crfdask.solver.stack import Box, fitted_to, likeness
@@ -84,17 +87,27 @@ class Denoise(Request):
     def examine(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None) -> Finding:
         if self.sigma is not None:
             return Finding(self._restorer(resolve_noise(self.sigma, kind.bands), kind, sample))
-        measured, noise, evidence = read_noise(sample, kind, self.speckle or "", self.looks or 0)
+        reading = read_noise(sample, kind, self.speckle or "", self.looks or 0)
+        measured, noise, evidence = reading
         if self.insists:
             noise, evidence = measured, tuple(one.insisted() for one in evidence)
         elif self.is_guarded and np.dtype(kind.dtype).kind != "f":
             noise, evidence = _without_the_faint(noise, evidence)
-        return Finding(self._restorer(noise, kind, sample), evidence)
+        rounded = before_jpeg.coefficients(sample, kind) if self.is_tuned else None
+        if rounded is None or kind.quantisation is None or noise.speckle:
+            return Finding(self._restorer(noise, kind, sample), evidence)
+        share = before_jpeg.noise_share(rounded, kind.quantisation.steps[0], reading)
+        restorer = self._dequantiser(noise, 1 if self.insists else share, kind, sample)
+        found = ("jpeg_quality", kind.quantisation.quality), ("noise_share", restorer.noise_share)
+        of_file = Evidence("noise", FOUND, 1.0, "the file gives JPEG's rounding", figures(found))
+        return Finding(restorer, (*evidence * bool(restorer.noise_share), of_file))
 
     def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Any:
         return self.examine(kind, sample, None).restorer
 
     def habits(self, restorer: Any) -> Habits:
+        if _only_rounds(restorer):  # Its limits are the guard.
+            return Habits(True, True, True, math.inf)
         noise = restorer.noise
         levels = np.concatenate([noise.by_intensity(b)[1] for b in range(len(noise.band_sigmas))])
         is_processed = noise.opponent or bool(noise.hidden)  # Flat places were smoothed most.
@@ -108,14 +121,21 @@ class Denoise(Request):
     def on_trial(self, restorer: Any) -> Restorer:
         if isinstance(restorer, Despeckler):
             return replace(restorer, of_roots=self.on_trial(restorer.of_roots))  # type: ignore[arg-type]
-        return replace(restorer, schedule=denoising_schedule(Denoise(preset="fast")), blanks="none")
+        fast = _fast_schedule()
+        if isinstance(restorer, Dequantiser):  # It is the noise that is on trial, if there is any.
+            share = math.ceil(restorer.noise_share)
+            restorer = replace(restorer, within_limits=fast, noise_share=share)
+        return replace(restorer, schedule=fast, blanks="none")
 
     def gentler(
         self, restorer: Any, kind: ImageKind, sample: Sequence[Tile], bands: set[int], is_last: bool
     ) -> Restorer:
         noise = restorer.noise
         factor = 0 if is_last or noise.speckle else _GENTLER
-        return self._restorer(scaled(noise, bands, factor), kind, sample)
+        noise = scaled(noise, bands, factor)
+        if isinstance(restorer, Dequantiser):
+            return self._dequantiser(noise, restorer.noise_share, kind, sample)
+        return self._restorer(noise, kind, sample)
 
     def _restorer(
         self, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
@@ -149,7 +169,35 @@ class Denoise(Request):
             blanks=self.blanks_to_smooth(kind, found),
         )
 
+    def _dequantiser(
+        self, noise: NoiseModel, share: float, kind: ImageKind, sample: Sequence[Tile]
+    ) -> Dequantiser:
+        assert kind.quantisation
+        if not all(with_hidden_noise(noise).band_sigmas):  # Such a band would take no part.
+            share = round(share) if noise.sigma else 0
+        # Of two passes, the one that counts for less is a quick one.
+        within_limits = _fast_schedule()
+        if self.preset != "fast" and share <= 0.5:
+            within_limits = Schedule(tables.load("denoise-balanced-jpeg"), self.prior or "gsm")
+        if not share:
+            sigma = math.sqrt(error_variance(np.array(kind.quantisation.steps[0])))
+            noise = NoiseModel((sigma,) * kind.bands, zero_is_gap=noise.zero_is_gap)
+        plain = self._denoiser(noise, kind, sample)
+        if share <= 0.5:
+            plain = replace(plain, schedule=_fast_schedule() if share else within_limits)
+        elif len(noise.hidden) == 2 and self.preset == "balanced" and not self.prior:
+            plain = replace(plain, schedule=_camera_schedule())
+        return Dequantiser(
+            **{field.name: getattr(plain, field.name) for field in fields(plain)},
+            quantisation=kind.quantisation,
+            within_limits=within_limits,
+            noise_share=share,
+            strength=self.strength,
+        )
+
     def across_planes(self, restorer: Any, kind: ImageKind, boxes: Sequence[Box]) -> Restorer:
+        if _only_rounds(restorer):
+            return restorer
         alike, share_noise = likeness(boxes, kind.nodata, restorer.noise)
         if not isinstance(self.preset, str) or share_noise or not alike:
             return restorer
@@ -165,6 +213,19 @@ class Denoise(Request):
     def own_settings(self) -> list[tuple[str, str]]:
         said = [("Looks", self.looks), ("Speckle", self.speckle)]
         return [(label, str(value)) for label, value in said if value]
+
+
+def _only_rounds(restorer: Restorer) -> bool:
+    """Tell whether it takes a JPEG's rounding for all the noise that there is."""
+    return isinstance(restorer, Dequantiser) and not restorer.noise_share
+
+
+def _fast_schedule() -> Schedule:
+    return denoising_schedule(Denoise(preset="fast"))
+
+
+def _camera_schedule() -> Schedule:
+    return Schedule(tables.load("denoise-balanced-camera"), "gaussian")
 
 
 def _without_the_faint(
@@ -187,7 +248,7 @@ def denoising_schedule(request: Request, noise: NoiseModel | None = None) -> Sch
         # The usual table saves time by matching coarsely, which costs more under a sensor's noise.
         is_correlated = max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN
         if noise.opponent and is_correlated:
-            return Schedule(tables.load("denoise-balanced-camera"), "gaussian")
+            return _camera_schedule()
         if is_correlated or varies_with_intensity(noise):
             return Schedule(tables.load("denoise-balanced-sensor"), "gsm")
     prior = request.prior or ("gsm" if preset in ("balanced", "best") else "gaussian")

@@ -1,0 +1,110 @@
+"""What a JPEG file says of its original: between which limits each coefficient lay."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from crfdask.kernels.images import mix_planes
+from crfdask.stored import stored
+
+SIDE = 8
+YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])
+ORDERS = np.add(*np.indices((SIDE, SIDE))).ravel()
+"""The sum of each coefficient's two frequencies."""
+# The mean of libjpeg's steps for luma at quality 50: of all, and of those up to order 2.
+_USUAL_STEP, _USUAL_COARSE_STEP = 57.6, 12.5
+
+
+@stored("Quantisation")
+@dataclass(frozen=True)
+class Quantisation:
+    """The rounding of each component of an upright image.
+
+    Attributes
+    ----------
+    steps
+        The 64 multiples to which the coefficients of a block were rounded, row by row.
+    cells
+        The rows and columns of pixels that share one sample.
+    is_ycbcr
+        Whether the components are luma and chroma, and not the bands themselves.
+    corner
+        A row and a column at which blocks begin.
+    """
+
+    steps: tuple[tuple[int, ...], ...]
+    cells: tuple[tuple[int, ...], ...]
+    is_ycbcr: bool
+    corner: tuple[int, int] = (0, 0)
+
+    @property
+    def reach(self) -> int:
+        """How far apart two pixels of one block can be."""
+        return SIDE * max(map(max, self.cells)) - 1
+
+    @property
+    def quality(self) -> int:
+        """The quality at which libjpeg has steps like the first component's."""
+        steps = np.array(self.steps[0])
+        percent = 100 * steps.mean() / _USUAL_STEP
+        if steps.max() >= 255:  # The fine ones were cut off to fit in a byte.
+            percent = 100 * steps[ORDERS <= 2].mean() / _USUAL_COARSE_STEP
+        return round(100 - percent / 2 if percent < 100 else 5000 / percent)
+
+    def blocks(self, component: int, origin: tuple[int, int]) -> "BlockCosines":
+        """Return the transform of one component, in a tile whose first pixel is at `origin`."""
+        return BlockCosines(self, component, origin)
+
+
+class BlockCosines:
+    """Turns a plane of a tile into (coefficient, row, column) of its blocks, in steps, and back."""
+
+    def __init__(self, quantisation: Quantisation, component: int, origin: tuple[int, int]) -> None:
+        self.steps = np.array(quantisation.steps[component], np.float32)
+        self.cell = quantisation.cells[component]
+        self.sides = SIDE * np.array(self.cell)
+        self._before = np.subtract(origin, quantisation.corner) % self.sides
+
+    def of(self, plane: np.ndarray, fill: float | None = None) -> np.ndarray:
+        """Return the coefficients. Cut blocks go on with `fill`, or else as a coder pads them."""
+        edges = np.c_[self._before, -(self._before + plane.shape) % self.sides]
+        if fill is None:
+            whole = np.pad(plane, edges, "edge")
+        else:
+            whole = np.pad(plane, edges, constant_values=fill)
+        (rows, columns), (height, width) = whole.shape // self.sides, self.sides
+        whole = whole.reshape(rows, height, columns, width).transpose(1, 3, 0, 2)
+        whole = whole.reshape(-1, rows, columns)
+        return mixed(_cosines(*self.cell)[0] / self.steps[:, None], whole)
+
+    def plane(self, coefficients: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the smoothest plane that has these coefficients."""
+        pixels = mixed(_cosines(*self.cell)[1] * self.steps, coefficients)
+        return self._cut(pixels.reshape(*self.sides, *pixels.shape[1:]), shape)
+
+    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Return a plane with each block's value at all its pixels."""
+        return self._cut(np.broadcast_to(values, (*self.sides, *values.shape)), shape)
+
+    def _cut(self, pixels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        height, _, rows, _ = pixels.shape
+        whole, (top, left) = pixels.transpose(2, 0, 3, 1).reshape(rows * height, -1), self._before
+        return whole[top : top + shape[0], left : left + shape[1]]
+
+
+@functools.cache
+def _cosines(*cell: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices from a block's pixels to the DCT of its cells' means, and back."""
+    there = [fft.dct(np.eye(SIDE), axis=0, norm="ortho").repeat(n, axis=1) / n for n in cell]
+    waves = [fft.dct(np.eye(SIDE * n), axis=0, norm="ortho")[:SIDE].T for n in cell]
+    back = [wave / np.diag(one @ wave) for one, wave in zip(there, waves, strict=True)]
+    return np.kron(there[0], there[1]), np.kron(back[0], back[1])
+
+
+def mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """Return combinations of planes. Not by BLAS, whose rounding depends on a pixel's place."""
+    out = np.empty((len(matrix), *planes.shape[1:]), np.float32)
+    mix_planes(out, *(np.require(one, np.float32, "CW") for one in (matrix, planes)))
+    return out
