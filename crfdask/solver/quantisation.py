@@ -106,5 +106,5 @@ def _cosines(*cell: int) -> tuple[np.ndarray, np.ndarray]:
 def mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     """Return combinations of planes. Not by BLAS, whose rounding depends on a pixel's place."""
     out = np.empty((len(matrix), *planes.shape[1:]), np.float32)
-    mix_planes(out, *(np.require(one, np.float32, "CW") for one in (matrix, planes)))
+    mix_planes(out, *(np.require(one, np.float32, ["C", "W"]) for one in (matrix, planes)))
     return out
