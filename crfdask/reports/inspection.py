@@ -90,7 +90,8 @@ def inspect_image(
 
 
 def _cost(reader: JobInput, noise: NoiseModel, sample: Sequence[Tile], preset: str) -> Json:
-    steps = [Denoise(sigma=noise, preset=preset)]
+    # A model alone would leave out a JPEG's limits.
+    steps = [Denoise(sigma=None if reader.kind.quantisation else noise, preset=preset)]
     try:
         plan = plan_image(reader, steps, recipe=prepare(steps, reader.kind, sample))
     except DamagedInput:
