@@ -89,7 +89,7 @@ def test_deblurring_spares_glass_too(restored):
 def test_real_glass_with_its_specks_and_jpeg_blocks_is_spared_and_hardly_changed(restored):
     image = crfdask.open_image(DATA / "formats/slide/CMU-1-Small-Region.svs").data
     pixels = np.ascontiguousarray(np.moveaxis(image[1300:1900, :1000].compute(), -1, 0))
-    recipes, glass = both_ways(pixels, Denoise(preset="fast")), pixels[..., :460]
+    recipes, glass = both_ways(pixels, Denoise(preset="fast", insists=True)), pixels[..., :460]
     (spared, few), (_, every) = (restored(r, glass) for r in recipes)
     assert few < 0.1 * every
     assert rms(spared, glass.astype(float)) < max(
