@@ -155,7 +155,9 @@ def find_clusters(plane: np.ndarray, sigma: float, least_height: float) -> np.nd
 def points(plane: np.ndarray, sigma: float, least: float) -> Dots:
     """Measure the things of 3 × 3 pixels that score at least so much. The middle may be dead."""
     padded = np.pad(plane, 2, "reflect")
-    bend = np.abs(plane - sum(_shifted(padded, 2, 1)) / 4)
+    # A clipped middle may be no brighter than its sides, so it is compared further out too.
+    near, far = (plane - sum(_shifted(padded, 2, step)) / 4 for step in (1, 2))
+    bend = np.maximum(np.abs(near), far * (near > 0))
     places = _peaks(np.pad(bend, 1), 1, bend > 0.4 * max(least, LEAST_SCORE) * sigma)
     found = []
     for windows in _windows(padded, places, 2):
