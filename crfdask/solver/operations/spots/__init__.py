@@ -43,7 +43,7 @@ class Spots(Finder):
 
     operation = "spots"
     change_caption = "Orange pixels were replaced. They are not measurements."
-    fills = True
+    fills = only_fills = True
 
     def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
         if all(len(np.unique(tile.pixels[:, ::3, ::3])) <= 2 for tile in sample):

@@ -32,8 +32,10 @@ def count_spots(planes: list[np.ndarray], kind: ImageKind) -> Count:
     # The second serves where most pixels are alike.
     sigma = max(1.48 * np.median(sizes), np.quantile(sizes, 0.9) / 2.5) if sizes.any() else 0
     sigma = float(max(sigma, 0.5 * (np.dtype(kind.dtype).kind != "f"))) * bool(sizes.any())
-    scores = np.concatenate([[], *(find_spots(p, sigma, _LEAST_SCORE)[2] for p in planes if sigma)])
-    sure, likely = int(np.sum(scores >= _SURE_SCORE)), int(np.sum(scores >= _SURE_SCORE / 2))
+    scores = np.concatenate(
+        [[], *(find_spots(p, sigma, _SURE_SCORE / 2)[2] for p in planes if sigma)]
+    )
+    sure, likely = int(np.sum(scores >= _SURE_SCORE)), len(scores)
     signs = [sign("clear_spots", sure, 2.5, 3, "too few pixels stand out")]
     if sure < 3:
         return Count(sigma, signs)
