@@ -78,7 +78,9 @@ class Dust(Finder):
             Tile.from_masks(tile.pixels, tile.unknown(kind.nodata), mask[None])
             for tile, (mask, _) in zip(tiles, marks, strict=True)
         ]
-        filler = Inpaint(sigma=0, preset=self.preset, prior=self.prior).prepare(kind, gappy)
+        # Where the noise goes too, a finer fill would take as long as that, and gain little.
+        preset = "fast" if self.preset == "balanced" and not self.grain else self.preset
+        filler = Inpaint(sigma=0, preset=preset, prior=self.prior).prepare(kind, gappy)
         radius = grain.RADIUS if finder.infrared else 1  # Without it, only small specks are found.
         return Finding(Duster(kind.bands, finder, filler, self.grain, share, radius), (evidence,))
 
