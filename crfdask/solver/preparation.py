@@ -9,7 +9,6 @@ from crfdask.errors import InputError
 from crfdask.solver import guard, mosaic
 from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import FOUND, GENTLE, LEFT, LIKELY, Evidence, Sign, figures, weakest
-from crfdask.solver.noise import resolve_noise
 from crfdask.solver.operations import Denoise
 from crfdask.solver.recipe import Recipe, Step
 from crfdask.solver.repair import Repair, unscreened
@@ -52,6 +51,11 @@ class _View:
         )
         sample = [tile.band(band) for tile in self.sample]
         return dataclasses.replace(self, kind=kind, sample=sample, band=band)
+
+    @property
+    def whole_of_band(self) -> WholeImage | None:
+        """The whole image, with only the band of this view."""
+        return self.whole and self.whole.of_band(self.band or 0)
 
     def narrowed(self, boxes: Sequence[Box]) -> list[Box]:
         """Return boxes that `boxes` gave for all bands, as this view has them."""
@@ -160,15 +164,9 @@ def _examined(request: Request, view: _View) -> tuple[list[tuple[_View, Finding]
             return [(view, joint)], False
     views = [view.of_band(band, are_stains) for band in range(image.bands)]
     return [
-        (own, _for_band(request, image, band).examine(own.kind, own.sample, None))
+        (own, request.of_band(band, image).examine(own.kind, own.sample, own.whole_of_band))
         for band, own in enumerate(views)
     ], are_stains
-
-
-def _for_band(request: Request, image: ImageKind, band: int) -> Request:
-    if request.sigma is None:
-        return request
-    return dataclasses.replace(request, sigma=resolve_noise(request.sigma, image.bands).band(band))
 
 
 def _other_planes(view: _View) -> list[Box]:

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -204,6 +204,12 @@ class Request:
     def parts(self, kind: ImageKind) -> tuple["Request", ...]:
         """Return the requests that do its work, in order."""
         return (self,)
+
+    def of_band(self, band: int, kind: ImageKind) -> Self:
+        """Return the request for one band of an image whose bands are restored apart."""
+        if self.sigma is None:
+            return self
+        return replace(self, sigma=resolve_noise(self.sigma, kind.bands).band(band))
 
     def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Restorer:
         """Settle everything that must be the same in every tile."""

@@ -27,6 +27,11 @@ class WholeImage:
         """The number of planes."""
         return math.prod(self.shape[:-3])
 
+    def of_band(self, band: int) -> "WholeImage":
+        """Return one band of it."""
+        shape = (*self.shape[:-3], 1, *self.shape[-2:])
+        return WholeImage(shape, lambda places: [tile.band(band) for tile in self.read(places)])
+
     def spread_planes(self, count: int) -> list[tuple[int, ...]]:
         """Return the indices of this many planes, evenly spread. They repeat if need be."""
         lead, numbers = self.shape[:-3], (np.arange(count) + 0.5) * self.planes // count

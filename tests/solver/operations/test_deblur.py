@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage.restoration import wiener
 
 import crfdask
-from crfdask.solver.operations.deblur.blur import Blur, Deconvolver
+from crfdask.solver.operations.deblur.blur import Blur, Inverse
 from crfdask.solver.operations.deblur.psf import checked_psf
 from tests.solver.pictures import colour, grey, noisy, psnr, rms
 
@@ -41,7 +41,7 @@ def test_strips_stand_in_for_a_large_plane_whose_frame_is_unknown():
     blur = Blur(psf, sharp.shape)
     data = np.pad(blur.apply(sharp)[2:-9, 2:-9], (2, 9), constant_values=np.nan)
     guess = ndimage.gaussian_filter(sharp, 3)
-    solvers = [Deconvolver(blur, data.copy(), guess, lambda _: 1, reach) for reach in (48, 999)]
+    solvers = [Inverse(blur, data.copy(), guess, lambda _: 1, reach) for reach in (48, 999)]
     assert [len(solver._rim._parts) for solver in solvers] == [2, 1]
     by_strips, whole = (solver.correct(guess, 0.01, 20) for solver in solvers)
     assert np.abs(by_strips - whole).max() < 0.1 < 5 < np.abs(whole - guess).max()

@@ -8,23 +8,13 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.options import NUMBERS, PATH, ValueType, list_of, one_of
-from crfdask.solver import tables
-from crfdask.solver.bands import choose_basis, known_values
-from crfdask.solver.noise import relative_variance
-from crfdask.solver.operations.deblur.blur import ringing_distance
-from crfdask.solver.operations.deblur.deblurrer import Deblurrer
+from crfdask.solver.operations.deblur.known import restorer_for
 from crfdask.solver.operations.deblur.psf import checked_psf
-from crfdask.solver.presets import Schedule
-from crfdask.solver.request import BLANKS, Request
+from crfdask.solver.request import BLANKS, Finding, Request
 from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.units import Units
-from crfdask.stored import as_tuples, stored
+from crfdask.solver.whole import WholeImage
+from crfdask.stored import stored
 
-# In grey levels. No PSF is known exactly, and with no noise at all the inverse has no bound.
-_LEAST_SIGMA = 0.1
-# In grey levels: the noise that may come from beyond the halo. A seam is under a quarter of it.
-_SEAM = 0.2
-_ROUNDING_SIGMA = 12**-0.5
 _ROWS = ValueType(
     "rows of numbers",
     lambda v: isinstance(v, np.ndarray) or list_of("", NUMBERS | list_of("", NUMBERS)).accepts(v),
@@ -64,49 +54,11 @@ class Deblur(Request):
                 "Crop it to its bright part, and check that the two are not swapped."
             )
 
-    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Deblurrer:
-        units = Units.measure(self, kind, sample)
-        sigma = max(units.sigma * _noisier_parts(units, kind, sample), _LEAST_SIGMA)
-        if np.dtype(kind.dtype).kind != "f":
-            sigma = max(sigma, _ROUNDING_SIGMA / float(np.mean(units.basis.scale)))
-        psf = as_tuples(_trimmed(np.array(self.psf)))
-        preset = self.preset
-        name = preset
-        if np.ndim(psf) == 3:
-            name = f"{'balanced' if preset == 'paper' else preset}-stack"
-        stages = tables.load(f"deblur-{name}") if isinstance(preset, str) else preset
-        ridge = min(s.pull * sigma**2 / (s.variance + s.noise_factor * sigma**2) for s in stages)
-        ringing = ringing_distance(np.array(psf), ridge, _SEAM / sigma) if np.ndim(psf) == 2 else 0
-        schedule = Schedule(tuple(stages), self.prior or "gaussian")
-        noise, blanks = units.noise, self.blanks_to_smooth(kind, units.noise)
-        scale = [one * self.strength for one in noise.band_sigmas]
-        if blanks == "none" or np.ndim(psf) == 3 or not all(scale):
-            return Deblurrer(schedule, units, psf, sigma, ringing)
-        basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
-        return Deblurrer(schedule, units, psf, sigma, ringing, blanks, basis)
+    def examine(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None) -> Finding:
+        return Finding(restorer_for(self, self.psf, kind, sample, whole))
+
+    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Any:
+        return self.examine(kind, sample, None).restorer
 
     def own_settings(self) -> list[tuple[str, str]]:
         return [("Blur", f"A kernel of {'×'.join(map(str, np.shape(self.psf)))} pixels")]
-
-
-def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:
-    """Return the factor on sigma that covers most of the image.
-
-    One level serves a whole Fourier solve, and too low a level amplifies the noise.
-    """
-    values = known_values(sample, kind)[:, None]
-    if not values.size:
-        return 1.0
-    basis = units.basis
-    bands = basis.normalise(values, np.zeros(values.shape, bool))
-    variances = relative_variance(units.noise, bands, basis.offset, basis.scale)
-    return max(float(np.sqrt(np.quantile(variances, 0.9))), 1.0)
-
-
-def _trimmed(psf: np.ndarray) -> np.ndarray:
-    """Drop an empty border, such as a PSF's picture has, without moving the centre."""
-    for axis in range(psf.ndim):
-        offsets = np.unique(np.nonzero(psf)[axis]) - psf.shape[axis] // 2
-        centre, half = psf.shape[axis] // 2, np.abs(offsets).max()
-        psf = psf.take(range(centre - half, min(centre + half + 1, psf.shape[axis])), axis)
-    return psf / psf.sum()

@@ -81,7 +81,7 @@ class Rim:
         return out
 
 
-class Deconvolver:
+class Inverse:
     """The regularised inverse of a blur, for data that are NaN where they are unknown.
 
     Those are solved for too, so that no false edge rings.

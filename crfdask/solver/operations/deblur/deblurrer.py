@@ -16,7 +16,7 @@ from crfdask.solver.filling import smooth_fill
 from crfdask.solver.loop import solve
 from crfdask.solver.noise import NoiseModel, relative_power
 from crfdask.solver.observation import Target
-from crfdask.solver.operations.deblur.blur import Blur, Deconvolver
+from crfdask.solver.operations.deblur.blur import Blur, Inverse
 from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
 from crfdask.solver.stack import Box, Solving, stacked
 from crfdask.solver.stage import Stage
@@ -162,8 +162,8 @@ class _Blurred:
         )
         data = np.pad(bands, [(0, 0), *beyond], constant_values=np.nan)
         reach = job.ringing + _RIM_REACH if job.ringing else max(shape)
-        self._deconvolvers = [
-            Deconvolver(blur, data[band], sharp, functools.partial(job.noise_power, band), reach)
+        self._inverses = [
+            Inverse(blur, data[band], sharp, functools.partial(job.noise_power, band), reach)
             for band, sharp in enumerate(self._sharp)
         ]
         self._previous = self.canvas.pad(job.units.basis.rotate(self._sharp[:, *self._inside]))
@@ -179,8 +179,8 @@ class _Blurred:
         # The guess at the unknown data carries over, but the first stages must converge: their
         # errors would stay, and make an image's edge depend on the size of its tile.
         steps = round(max(20 * 0.7**index, 2) * self._job.length_factor)
-        for deconvolver, sharp in zip(self._deconvolvers, self._sharp, strict=True):
-            sharp[...] = deconvolver.correct(sharp, stage.pull * noise / variance, steps)
+        for inverse, sharp in zip(self._inverses, self._sharp, strict=True):
+            sharp[...] = inverse.correct(sharp, stage.pull * noise / variance, steps)
         sharp = basis.rotate(self._sharp[:, *self._inside])
         if stage.blend == 0:
             self.canvas.inside(estimate)[...] = sharp

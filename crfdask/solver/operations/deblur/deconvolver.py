@@ -1,0 +1,230 @@
+"""Deblurring of light that is counted: a microscope's stacks, and pictures with photon noise."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import ndimage
+
+from crfdask.grid import Rectangle
+from crfdask.solver import tables
+from crfdask.solver.canvas import Region
+from crfdask.solver.loop import solve
+from crfdask.solver.noise import NoiseModel, relative_variance, varies_with_intensity
+from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
+from crfdask.solver.operations.deblur.light import Light, Lit
+from crfdask.solver.presets import Schedule
+from crfdask.solver.request import Request
+from crfdask.solver.stack import Box, Solving
+from crfdask.solver.tile import ImageKind, Tile, add_change
+from crfdask.solver.whole import WholeImage
+from crfdask.stored import stored
+
+_PRESETS = ("fast", "balanced", "best")
+_HALO = 40  # Pixels beyond the PSF's radius.
+_LEAST_SIGMA = 5e-4  # Of the scale. With no noise at all the inverse has no bound.
+_ROUNDING_SIGMA = 12**-0.5
+_TRIAL_SIDES = {2: 256, 3: 96}
+_TRIAL_PLANES = 48
+_DARK_FIELD = 0.3  # How far up its range the median of one lies, at most.
+_MOST_MISFIT = 0.05  # More would smooth fine detail away for the sake of haze.
+_WORTH_A_WORD = 0.02  # The share of the light that may be clipped in silence.
+
+
+def counts_light(
+    request: Request, axes: int, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
+) -> bool:
+    """Tell whether a `Deconvolver` suits: for a 3-D PSF, photon noise, or a dark field."""
+    if request.preset not in _PRESETS or axes == 3:
+        return request.preset in _PRESETS
+    if kind.is_rgb or noise.speckle or max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN:
+        return False
+    lights = (_light(sample, kind, noise, band, 1) for band in range(kind.bands))
+    is_dark = request.sigma is None and all(light.is_dark for light in lights)
+    return is_dark or varies_with_intensity(noise)
+
+
+@stored("Deconvolving")
+@dataclass(frozen=True)
+class Deconvolver(Solving):
+    """The `Restorer`. Each band is restored by itself, and keeps its light."""
+
+    any_tiling_agrees: ClassVar[bool] = False
+    schedule: Schedule
+    noise: NoiseModel
+    psf: tuple
+    lights: tuple[Light, ...]
+    strength: float = 1.0
+    top: float = math.inf
+    """The value of a saturated pixel."""
+    clipped: float = 0.0
+    """The share of the light that would lie above that, in the brightest part of the sample."""
+
+    @classmethod
+    def measure(
+        cls,
+        request: Request,
+        psf: tuple,
+        noise: NoiseModel,
+        kind: ImageKind,
+        sample: Sequence[Tile],
+        whole: WholeImage | None,
+    ) -> "Deconvolver":
+        """Measure each band's light and, unless the noise is given, how well the PSF fits."""
+        name = f"deconvolve-{request.preset}" + "-stack" * (np.ndim(psf) == 3)
+        schedule = Schedule(tables.load(name), request.prior or "gaussian")
+        lights = tuple(
+            _light(sample, kind, noise, band, request.strength) for band in range(kind.bands)
+        )
+        top = math.inf
+        if np.dtype(kind.dtype).kind != "f":
+            top = min(np.iinfo(kind.dtype).max, 2 ** (kind.bits or 64) - 1)
+        found = cls(schedule, noise, psf, lights, request.strength, top)
+        if request.sigma is not None:
+            return found
+        box = _trial_box(sample, kind, whole, request.stack_axis(kind), np.ndim(psf))
+        return found._tried(box, kind.nodata) if box else found
+
+    def _tried(self, box: Box, nodata: float | None) -> "Deconvolver":
+        """Return it with what a quick solve leaves unexplained counted as noise."""
+        name = "deconvolve-fast" + "-stack" * (np.ndim(self.psf) == 3)
+        quick = replace(self, schedule=Schedule(tables.load(name), "gaussian"))
+        region = replace(Region.whole(box[0].pixels.shape), planes=range(len(box)))
+        lights, clipped = list(self.lights), 0.0
+        for band, light in enumerate(self.lights):
+            if light.scale:
+                model = quick._solved(box, nodata, band, region, 1)
+                lights[band] = replace(light, misfit=self._misfit(model, band))
+                over = np.maximum(model.sharp - (self.top - light.floor) / light.scale, 0)
+                clipped = max(clipped, float(over.sum() / (np.abs(model.sharp).sum() or 1)))
+        return replace(self, lights=tuple(lights), clipped=round(clipped, 3))
+
+    def _misfit(self, model: Lit, band: int) -> float:
+        """Compare the residual with the noise, a few pixels at a time, where a PSF's errors lie."""
+        residual = model.residual
+        blurred = model.predicted[*map(slice, residual.shape)] * (residual != 0)
+        size = (min(len(residual), 3), 3, 3)
+        coarse = np.sum(ndimage.uniform_filter(residual, size) ** 2, dtype=float)
+        excess = coarse - np.sum(self._variance(blurred, band), dtype=float) / math.prod(size)
+        share = math.sqrt(max(excess, 0) / (np.sum(blurred**2, dtype=float) or 1))
+        return round(min(share, _MOST_MISFIT), 4)
+
+    @property
+    def plane_halo(self) -> int:
+        return len(self.psf) + 5 if np.ndim(self.psf) == 3 else 0
+
+    @property
+    def default_halo(self) -> int:
+        """Enough to hide the seams. A microscope's PSF is wide, but its rim is faint and smooth."""
+        radius = max(np.shape(self.psf)[-2:]) // 2
+        return _HALO + min(radius, 24) if self.plane_halo else 2 * (_HALO + radius)
+
+    @property
+    def exact_halo(self) -> int:
+        """The reach of all stages. An inverse filter never quite ends, so it is not bit-exact."""
+        return max(self.schedule.reach + max(np.shape(self.psf)[-2:]), self.default_halo)
+
+    def bytes_per_pixel(self, kind: ImageKind) -> int:
+        return 130 + 8 * kind.bands
+
+    def describe(self) -> list[str]:
+        lines = [self.noise.describe()]
+        if misfit := max(light.misfit for light in self.lights):
+            lines.append(f"the PSF misses {100 * misfit:.2g} % of the light, which counts as noise")
+        if self.clipped > _WORTH_A_WORD:
+            lines.append(
+                f"about {100 * self.clipped:.0f} % of the light in bright places will be clipped "
+                f"at {self.top:.0f}. Convert the image to floats to keep it"
+            )
+        return lines
+
+    def restore_box(
+        self, box: Box, nodata: float | None, region: Region, threads: int
+    ) -> list[Tile]:
+        cores = [box[plane].crop(*region.core) for plane in region.planes]
+        known = np.array([~core.unknown(nodata) for core in cores])
+        restored = np.array([core.pixels for core in cores])
+        for band, light in enumerate(self.lights):
+            if light.scale and known[:, band].any():
+                sharp = self._solved(box, nodata, band, region, threads).sharp
+                for own, mask, plane in zip(restored, known, region.planes, strict=True):
+                    values = sharp[plane][region.core][mask[band]] * np.float64(light.scale)
+                    values = np.maximum(values + light.floor, -np.inf if light.is_signed else 0)
+                    zeros = np.zeros(len(values), own.dtype)
+                    own[band][mask[band]] = add_change(zeros, values, nodata)
+        solved = bool(known.any())
+        return [Tile(own, core.flags, solved) for own, core in zip(restored, cores, strict=True)]
+
+    def _variance(self, values: np.ndarray, band: int) -> np.ndarray:
+        light, noise = self.lights[band], self.noise.band(band)
+        rows = values.reshape(1, -1, values.shape[-1])
+        relative = relative_variance(noise, rows, [light.floor], [light.scale])
+        sigma = noise.band_sigmas[0] * self.strength / light.scale
+        least = max(light.sigma / 10, _LEAST_SIGMA, light.sigma * (sigma < light.sigma / 2))
+        return np.maximum(relative.reshape(values.shape) * sigma**2, least**2)
+
+    def _solved(
+        self, box: Box, nodata: float | None, band: int, region: Region, threads: int
+    ) -> Lit:
+        light, stages = self.lights[band], self.schedule.stages
+        data = np.empty((len(box), *box[0].pixels.shape[1:]), np.float32)
+        for plane, tile in zip(data, box, strict=True):
+            values = tile.band(band).floats(nodata)[0]
+            plane[...] = ((values - np.float64(light.floor)) / light.scale).clip(-1e6, 1e6)
+        saturated = np.array([tile.pixels[band] == self.top for tile in box])
+        psf = np.array(self.psf, ndmin=3)
+        model = Lit(data, saturated, psf, light, lambda x: self._variance(x, band), region, stages)
+        del data, saturated
+        model.refit(solve(model, stages, self.schedule.prior, threads))
+        return model
+
+
+def _light(
+    sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel, band: int, strength: float
+) -> Light:
+    """Measure a band on the means of 4×4 pixels, which noise hardly moves."""
+    parts = [np.empty(0)]
+    for tile in sample:
+        rows, columns = (size // 4 for size in tile.pixels.shape[1:])
+        plane = tile.band(band).floats(kind.nodata)[0, : 4 * rows, : 4 * columns]
+        parts.append(plane.reshape(rows, 4, columns, 4).mean(axis=(1, 3), dtype=float).ravel())
+    means = np.concatenate(parts)
+    if not (means := means[np.isfinite(means)]).size:
+        return Light(0, 0, 0)
+    darkest, dark, middle, bright = np.quantile(means, [0.002, 0.05, 0.5, 0.99]).tolist()
+    intensities, sigmas = noise.by_intensity(band)
+    is_signed = darkest < -1.5 * float(np.interp(darkest, intensities, sigmas)) - 0.01 * abs(bright)
+    # A dark field has a background, at which its darkest places pile up. Elsewhere, blur has
+    # filled dark lines that may go down to 0.
+    is_dark = not is_signed and middle - darkest < _DARK_FIELD * (bright - darkest)
+    floor = darkest if is_signed else max(darkest - 2 * (dark - darkest), 0)
+    sigma = float(np.interp(middle, intensities, sigmas))
+    scale = max(bright - floor, (means.max() - floor) / 20, 2 * sigma)
+    sigma = max(sigma * strength, _ROUNDING_SIGMA * (np.dtype(kind.dtype).kind != "f"))
+    sigma = max(sigma / (scale or 1), _LEAST_SIGMA)
+    return Light(floor, float(scale), float(sigma), 0, bool(is_signed), bool(is_dark))
+
+
+def _trial_box(
+    sample: Sequence[Tile], kind: ImageKind, whole: WholeImage | None, axis: int | None, axes: int
+) -> Box:
+    """Return a bounded box round the brightest part of the sample."""
+    side, parts = _TRIAL_SIDES[axes], []
+    for tile in sample:
+        tops, lefts = (
+            np.linspace(0, max(size - side, 0), 2 * size // side + 1).astype(int).tolist()
+            for size in tile.pixels.shape[1:]
+        )
+        parts += [tile.part(slice(y, y + side), slice(x, x + side)) for y in tops for x in lefts]
+    if not parts:
+        return []
+    best = max(parts, key=lambda part: float(np.nansum(part.floats(kind.nodata)[:, ::4, ::4])))
+    if axes == 2 or whole is None or axis is None:
+        return [best] * (axes == 2)
+    sizes = best.pixels.shape[1:]
+    spans = [slice(at, at + size) for at, size in zip(best.origin, sizes, strict=True)]
+    first = max(whole.shape[axis] - _TRIAL_PLANES, 0) // 2
+    planes = range(first, min(first + _TRIAL_PLANES, whole.shape[axis]))
+    return whole.read(Rectangle(whole.spread_planes(1)[0], *spans).through(axis, planes))

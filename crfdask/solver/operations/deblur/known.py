@@ -1,0 +1,83 @@
+"""Settle how a known PSF is undone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from crfdask.solver import tables
+from crfdask.solver.bands import choose_basis, known_values
+from crfdask.solver.noise import NoiseModel, noise_for, relative_variance
+from crfdask.solver.operations.deblur.blur import ringing_distance
+from crfdask.solver.operations.deblur.deblurrer import Deblurrer
+from crfdask.solver.operations.deblur.deconvolver import Deconvolver, counts_light
+from crfdask.solver.presets import Schedule
+from crfdask.solver.request import Request
+from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.units import Units
+from crfdask.solver.whole import WholeImage
+from crfdask.stored import as_tuples
+
+# In grey levels. No PSF is known exactly, and with no noise at all the inverse has no bound.
+_LEAST_SIGMA = 0.1
+# In grey levels: the noise that may come from beyond the halo. A seam is under a quarter of it.
+_SEAM = 0.2
+_ROUNDING_SIGMA = 12**-0.5
+
+
+def restorer_for(
+    request: Request,
+    kernel: np.typing.ArrayLike,
+    kind: ImageKind,
+    sample: Sequence[Tile],
+    whole: WholeImage | None,
+) -> Deblurrer | Deconvolver:
+    """Return what undoes one PSF in all bands, with the solver's options of a request."""
+    psf, noise = as_tuples(_trimmed(np.array(kernel))), noise_for(request.sigma, kind, sample)
+    if counts_light(request, np.ndim(psf), noise, kind, sample):
+        return Deconvolver.measure(request, psf, noise, kind, sample, whole)
+    return _deblurrer(request, psf, noise, kind, sample)
+
+
+def _deblurrer(
+    request: Request, psf: tuple, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
+) -> Deblurrer:
+    units = Units.measure(replace(request, sigma=noise), kind, sample)
+    sigma = max(units.sigma * _noisier_parts(units, kind, sample), _LEAST_SIGMA)
+    if np.dtype(kind.dtype).kind != "f":
+        sigma = max(sigma, _ROUNDING_SIGMA / float(np.mean(units.basis.scale)))
+    preset = request.preset
+    name = "balanced-stack" if np.ndim(psf) == 3 else preset
+    stages = tables.load(f"deblur-{name}") if isinstance(preset, str) else preset
+    ridge = min(s.pull * sigma**2 / (s.variance + s.noise_factor * sigma**2) for s in stages)
+    ringing = ringing_distance(np.array(psf), ridge, _SEAM / sigma) if np.ndim(psf) == 2 else 0
+    schedule = Schedule(tuple(stages), request.prior or "gaussian")
+    noise, blanks = units.noise, request.blanks_to_smooth(kind, units.noise)
+    scale = [one * request.strength for one in noise.band_sigmas]
+    if blanks == "none" or np.ndim(psf) == 3 or not all(scale):
+        return Deblurrer(schedule, units, psf, sigma, ringing)
+    basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
+    return Deblurrer(schedule, units, psf, sigma, ringing, blanks, basis)
+
+
+def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:
+    """Return the factor on sigma that covers most of the image.
+
+    One level serves a whole Fourier solve, and too low a level amplifies the noise.
+    """
+    values = known_values(sample, kind)[:, None]
+    if not values.size:
+        return 1.0
+    basis = units.basis
+    bands = basis.normalise(values, np.zeros(values.shape, bool))
+    variances = relative_variance(units.noise, bands, basis.offset, basis.scale)
+    return max(float(np.sqrt(np.quantile(variances, 0.9))), 1.0)
+
+
+def _trimmed(psf: np.ndarray) -> np.ndarray:
+    """Drop an empty border, such as a PSF's picture has, without moving the centre."""
+    for axis in range(psf.ndim):
+        offsets = np.unique(np.nonzero(psf)[axis]) - psf.shape[axis] // 2
+        centre, half = psf.shape[axis] // 2, np.abs(offsets).max()
+        psf = psf.take(range(centre - half, min(centre + half + 1, psf.shape[axis])), axis)
+    return psf / psf.sum()
