@@ -28,6 +28,7 @@ PARTS = (
     "tracks",
     "stacks",
     "seams",
+    "deconvolution",
     "detail",
     "screens",
     "real_noise",

@@ -32,6 +32,7 @@ EXTRA_OPTIONS: dict[str, Json] = {
     "curtains_grains.jpg": {"stripes": "vertical"},
     "curtains_slanted.tif": {"stripes": "vertical"},
     "halftone.png": {"fix": ["screen", "noise"]},
+    "film_rgbi.tif": {"fix": ["dust"]},
     "calcium.tif": {"along": "t"},
 }
 """By file name, options of the step with which the file is shown a second time."""

@@ -18,17 +18,21 @@ import numpy as np
 from scipy import ndimage
 
 import crfdask
-from benchmarks import jpeg, noise_bed
+from benchmarks import blurs, jpeg, noise_bed
+from benchmarks.damage import puncta
 from benchmarks.least_squares import maximise_psnr, mean_psnr
 from benchmarks.protocol import add_noise, random_missing
 from benchmarks.real_noise import CC_TUNED_ON, pairs
-from benchmarks.stack_scenes import blurred, tuning_stacks
+from benchmarks.stack_scenes import blurred, cells, tuning_stacks
 from benchmarks.tuning_set import tuning_crops
 from crfdask.solver import tables
 from crfdask.solver.canvas import Region
-from crfdask.solver.operations import OPERATIONS
+from crfdask.solver.operations import OPERATIONS, Deblur
+from crfdask.solver.operations.deblur.deconvolver import Deconvolver
 from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.preparation import prepare
+from crfdask.solver.presets import Schedule
+from crfdask.solver.recipe import Recipe
 from crfdask.solver.tile import ImageKind, Tile
 
 _GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
@@ -97,6 +101,54 @@ class CameraCase:
         return crfdask.denoise(self.noisy, self.noise, **options) - self.clean
 
 
+@dataclass
+class LightCase:
+    """Blurred light, its truth, and the recipe that a run would use."""
+
+    light: np.ndarray
+    counts: np.ndarray
+    recipe: Recipe
+
+    def error(self, rows: Sequence[tables.Row], prior: str) -> np.ndarray:
+        """Return what is still wrong with these rows, on the scale of the input's error."""
+        (step,) = self.recipe.steps
+        restorer = replace(step.restorers[0], schedule=Schedule(tables.expand(rows), prior))
+        box = [Tile(plane) for plane in self.counts.reshape(-1, 1, *self.counts.shape[-2:])]
+        region = replace(Region.whole(self.counts.shape), planes=range(len(box)))
+        result = np.array([tile.pixels for tile in restorer.restore_box(box, None, region, 1)])
+        return (result.reshape(self.light.shape) - self.light) / np.std(self.counts - self.light)
+
+
+def _light_cases(name: str, folder: Path) -> list[LightCase]:
+    found, random = [], np.random.default_rng(0)
+    if name.endswith("stack"):
+        psf = blurs.widefield_psf((21, 41, 41))
+        wrong = blurs.widefield_psf((21, 41, 41), na=1.3, spherical=1)
+        for seed, peak, true in ((1, 2000, psf), (2, 100, psf), (3, 2000, wrong)):
+            found.append((*blurs.widefield(seed, peak, true, (22, 64, 64))[::-1], psf, None))
+        stacks, psf = tuning_stacks(folder), np.array(checked_psf("gaussian:1.7,1.2,1.2"))
+        for clean, sigma in ((stacks[0], 2), (stacks[0], 8), (stacks[5], 2)):
+            found.append((clean, add_noise(blurred(clean, psf / psf.sum()), sigma), psf, sigma))
+    else:
+        points = [puncta(peak, 1, 0.9)[1][:128, :128] for peak in (30, 300)]
+        scenes = [*tuning_crops(folder, 128)[:2], *(cells(3)[plane] for plane in (3, 12, 21))]
+        scenes = [
+            x.clip(0) * n / x.max() for x, n in zip(scenes, (15, 35, 20, 150, 2000), strict=True)
+        ]
+        for index, light in enumerate([*scenes, *points]):
+            psf = np.array(checked_psf(("gaussian:1.5", "disk:3", "motion:9,30")[index % 3]))
+            counts = random.poisson(ndimage.convolve(light, psf / psf.sum()))
+            found.append((light, counts, psf, None))
+    cases = []
+    for light, counts, psf, sigma in found:
+        counts = counts.astype(np.float32)
+        sample = [Tile(plane) for plane in counts.reshape(-1, 1, *counts.shape[-2:])]
+        recipe = prepare([Deblur(psf=psf, sigma=sigma)], ImageKind(1, "float32", lead="Z"), sample)
+        if isinstance(recipe.steps[0].restorers[0], Deconvolver):
+            cases.append(LightCase(light, counts, recipe))
+    return cases
+
+
 def _camera_cases(folder: Path) -> list[CameraCase]:
     found = [(noisy, clean) for name, noisy, clean in pairs(folder, "*/cc_") if name in CC_TUNED_ON]
     for name in ("astronaut", "coffee"):
@@ -139,7 +191,9 @@ def _stack_cases(name: str, folder: Path) -> list[Case]:
     return cases
 
 
-def _cases(name: str, folder: Path) -> list[Case] | list[CameraCase] | list[jpeg.TuningCase]:
+def _cases(name: str, folder: Path) -> Sequence[Case | CameraCase | LightCase | jpeg.TuningCase]:
+    if name.startswith("deconvolve"):
+        return _light_cases(name, folder)
     if name.endswith("jpeg"):
         return jpeg.tuning_cases(folder)
     if name.endswith("camera"):

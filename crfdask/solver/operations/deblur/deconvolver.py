@@ -28,7 +28,9 @@ _LEAST_SIGMA = 5e-4  # Of the scale. With no noise at all the inverse has no bou
 _ROUNDING_SIGMA = 12**-0.5
 _TRIAL_SIDES = {2: 256, 3: 96}
 _TRIAL_PLANES = 48
+_FEW_PHOTONS = 5  # The middle of the light's range, in sigmas of the noise.
 _DARK_FIELD = 0.3  # How far up its range the median of one lies, at most.
+_LEAST_MISFIT = 0.01  # A quick solve leaves this much with the true PSF.
 _MOST_MISFIT = 0.05  # More would smooth fine detail away for the sake of haze.
 _WORTH_A_WORD = 0.02  # The share of the light that may be clipped in silence.
 
@@ -36,14 +38,18 @@ _WORTH_A_WORD = 0.02  # The share of the light that may be clipped in silence.
 def counts_light(
     request: Request, axes: int, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
 ) -> bool:
-    """Tell whether a `Deconvolver` suits: for a 3-D PSF, photon noise, or a dark field."""
+    """Tell whether a `Deconvolver` suits: for a 3-D PSF, few photons, or a dark field."""
     if request.preset not in _PRESETS or axes == 3:
         return request.preset in _PRESETS
     if kind.is_rgb or noise.speckle or max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN:
         return False
-    lights = (_light(sample, kind, noise, band, 1) for band in range(kind.bands))
-    is_dark = request.sigma is None and all(light.is_dark for light in lights)
-    return is_dark or varies_with_intensity(noise)
+    lights = [_light(sample, kind, noise, band, 1) for band in range(kind.bands)]
+    if not varies_with_intensity(noise):
+        return request.sigma is None and all(light.is_dark for light in lights)
+    # Where photons abound they are Gaussian, and a bound far below the light changes nothing.
+    return any(
+        x.is_dark or x.floor + x.scale / 2 < _FEW_PHOTONS * x.sigma * x.scale for x in lights
+    )
 
 
 @stored("Deconvolving")
@@ -109,7 +115,7 @@ class Deconvolver(Solving):
         coarse = np.sum(ndimage.uniform_filter(residual, size) ** 2, dtype=float)
         excess = coarse - np.sum(self._variance(blurred, band), dtype=float) / math.prod(size)
         share = math.sqrt(max(excess, 0) / (np.sum(blurred**2, dtype=float) or 1))
-        return round(min(share, _MOST_MISFIT), 4)
+        return round(min(share, _MOST_MISFIT), 4) if share > _LEAST_MISFIT else 0
 
     @property
     def plane_halo(self) -> int:
@@ -127,7 +133,7 @@ class Deconvolver(Solving):
         return max(self.schedule.reach + max(np.shape(self.psf)[-2:]), self.default_halo)
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
-        return 130 + 8 * kind.bands
+        return 190 + 8 * kind.bands
 
     def describe(self) -> list[str]:
         lines = [self.noise.describe()]
@@ -178,6 +184,7 @@ class Deconvolver(Solving):
         model = Lit(data, saturated, psf, light, lambda x: self._variance(x, band), region, stages)
         del data, saturated
         model.refit(solve(model, stages, self.schedule.prior, threads))
+        model.keep_light()
         return model
 
 

@@ -21,10 +21,12 @@ from crfdask.stored import stored
 
 # ADMM weighs u = Hx by _PENALTY over the noise's variance, and z = x by _RIDGE times that.
 _PENALTY, _RIDGE, _RELAXATION = 0.25, 0.014, 1.7
+_HEAVY_NOISE = 0.05  # Of the scale. With more, the data are trusted less than the tables say.
 _FIRST_STEPS, _STEPS = 10, 4
 # The patches see (light + _LIFT) ** _POWER, in units of the scale.
 _LIFT, _POWER = 0.1, 0.75
 _CONTINUITY = 2  # Pixels over which the light beyond an edge stays like that at the edge.
+_LIGHT_BOX = (33, 49, 49)
 _USUAL_LIGHT = 0.3  # Of the scale, at which the misfit adds to the typical noise.
 _USUAL_NOISE = 0.01  # Of the scale. The tables of stages are written for it.
 # The share of the PSF's radius by which the unknown light beyond each two sides is kept apart.
@@ -90,8 +92,10 @@ class Lit:
         typical = math.hypot(light.sigma, light.misfit * _USUAL_LIGHT)
         self._penalty, self._level = _PENALTY / typical**2, (typical / _USUAL_NOISE) ** 2
         self._unit = math.sqrt(typical * _USUAL_NOISE)
+        excess = max(typical / _HEAVY_NOISE, 1)
+        self._ridge, self._pull = _RIDGE * excess, math.sqrt(excess)
         blur = Blur(psf, shape)
-        self._response, self._inverse = blur.response, 1 / (blur.power + _RIDGE)
+        self._response, self._inverse = blur.response, 1 / (blur.power + self._ridge)
         smooth = _smoothed(self._data, self._known)
         self._least = _least_light(smooth, light, shape)
         self._weigh(smooth)
@@ -112,7 +116,7 @@ class Lit:
         for _ in range(count):
             spectrum = fft.rfftn(self._blurred - self._duals[0])
             spectrum *= self._response.conj()
-            spectrum += _RIDGE * fft.rfftn(self._sharp - self._duals[1])
+            spectrum += self._ridge * fft.rfftn(self._sharp - self._duals[1])
             spectrum *= self._inverse
             self.predicted = fft.irfftn(spectrum * self._response, shape, overwrite_x=True)
             _relax(self._blurred, self.predicted, self._duals[0])
@@ -146,7 +150,14 @@ class Lit:
         before, self._previous = values if self._previous is None else self._previous, values
         prior = _wrapped(values + stage.momentum * (values - before), self._sharp.shape)
         prior += self._freedom * (self._sharp - prior)
-        spread = self._variance(stage) * self._unit**2 * self._penalty * _RIDGE / stage.pull
+        spread = (
+            self._variance(stage)
+            * self._unit**2
+            * self._penalty
+            * self._ridge
+            / stage.pull
+            / self._pull
+        )
         if self._light.is_dark:
             spread = spread * (np.maximum(prior, 0) + _LIFT) ** (2 - 2 * _POWER)
         self._iterate(_STEPS, prior, 1 / (1 + spread))
@@ -160,6 +171,25 @@ class Lit:
 
     def _variance(self, stage: Stage) -> float:
         return stage.variance + stage.noise_factor * self._level
+
+    def keep_light(self) -> None:
+        """Scale the light smoothly, so that once blurred it sums to the data everywhere.
+
+        The prior takes a little from skewed noise, and the bound adds a little to dark places.
+        """
+        light, shape = self._light, self._sharp.shape
+        if light.is_signed:
+            return
+        zero = -light.floor / light.scale
+        blurred = fft.irfftn(fft.rfftn(self._sharp) * self._response, shape)[self._inside]
+        seen = self._known.copy()
+        seen[self._saturated] = False
+        missing, held = (
+            ndimage.uniform_filter(values * seen, _LIGHT_BOX)
+            for values in (self._data - blurred, blurred - zero)
+        )
+        sharp = self._sharp[self._inside]
+        sharp += (sharp - zero) * (missing / np.maximum(held, 1e-6)).clip(-0.5, 0.5)
 
     @property
     def sharp(self) -> np.ndarray:
