@@ -1,6 +1,7 @@
 """Deblurring: the image is observed through a known blur, with noise."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -43,6 +44,10 @@ class Deblurrer(Solving):
     blanks: str = "none"
     noise_basis: Basis | None = None
     """The basis in which the noise has unit variance, if some `blanks` are only smoothed."""
+    misfit: float = 0.0
+    """The part of `sigma` that stands for the error of the PSF."""
+    top: float = math.inf
+    """The value of a saturated pixel, which says only that there was at least so much light."""
 
     @property
     def noise(self) -> NoiseModel:
@@ -85,13 +90,17 @@ class Deblurrer(Solving):
 
     def noise_power(self, band: int, shape: Sequence[int]) -> np.ndarray:
         """Return a band's relative noise power, on the grid of a real Fourier transform."""
-        return relative_power(self.noise.band(band), shape)[0]
+        white = (self.misfit / self.sigma) ** 2
+        return relative_power(self.noise.band(band), shape)[0] * (1 - white) + white
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
         return 40 * kind.bands + 48
 
     def describe(self) -> list[str]:
-        return [self.noise.describe()]
+        lines = [self.noise.describe()]
+        if level := self.misfit * float(np.mean(self.units.basis.scale)):
+            lines.append(f"the PSF is not exact: its misfit counts as noise of sigma {level:.2g}")
+        return lines
 
     def restore_box(
         self, box: Box, nodata: float | None, region: Region, threads: int
@@ -114,12 +123,15 @@ class Deblurrer(Solving):
         basis, (deep, rim, _) = self.units.basis, (0, *self.rims)[-3:]
         # Light from beyond the edge reached the pixels inside, so that rim is solved for too.
         bands = stacked([basis.normalise(tile.pixels, tile.unknown(nodata)) for tile in box])
-        bands = np.pad(bands, [(n, n) for n in (0, deep, rim, rim)], constant_values=np.nan)
+        saturated = stacked([tile.pixels == self.top for tile in box]) & ~np.isnan(bands)
+        rims = [(n, n) for n in (0, deep, rim, rim)]
+        bands, saturated = np.pad(bands, rims, constant_values=np.nan), np.pad(saturated, rims)
         rows, columns = (slice(part.start + rim, part.stop + rim) for part in region.core)
         planes = range(region.planes.start + deep, region.planes.stop + deep)
         origin = region.origin[0] - rim, region.origin[1] - rim
         wider = Region(origin, (rows, columns), region.first_plane - deep, planes)
-        observation = _Blurred(bands if self.plane_halo else bands[:, 0], wider, self)
+        used = np.s_[:] if self.plane_halo else np.s_[:, 0]
+        observation = _Blurred(bands[used], saturated[used], wider, self)
         sharp = solve(observation, self.schedule.stages, self.schedule.prior, threads)
         sharp = observation.canvas.inside(sharp).reshape(len(sharp), *bands.shape[1:])
         del observation
@@ -145,7 +157,9 @@ def _first_guess(band: np.ndarray, origin: tuple[int, int], levels: int) -> np.n
 class _Blurred:
     """The observation model y = h ∗ x + noise, where y is unknown at nodata and past the edge."""
 
-    def __init__(self, bands: np.ndarray, region: Region, job: Deblurrer) -> None:
+    def __init__(
+        self, bands: np.ndarray, saturated: np.ndarray, region: Region, job: Deblurrer
+    ) -> None:
         self.canvas = Canvas(bands.shape, region, job.schedule.stages)
         self.reach = job.exact_halo
         self._job, self._inside = job, tuple(map(slice, bands.shape[1:]))
@@ -163,7 +177,14 @@ class _Blurred:
         data = np.pad(bands, [(0, 0), *beyond], constant_values=np.nan)
         reach = job.ringing + _RIM_REACH if job.ringing else max(shape)
         self._inverses = [
-            Inverse(blur, data[band], sharp, functools.partial(job.noise_power, band), reach)
+            Inverse(
+                blur,
+                data[band],
+                sharp,
+                functools.partial(job.noise_power, band),
+                reach,
+                np.pad(saturated[band], beyond),
+            )
             for band, sharp in enumerate(self._sharp)
         ]
         self._previous = self.canvas.pad(job.units.basis.rotate(self._sharp[:, *self._inside]))

@@ -31,6 +31,7 @@ _TRIAL_PLANES = 48
 _FEW_PHOTONS = 5  # The middle of the light's range, in sigmas of the noise.
 _DARK_FIELD = 0.3  # How far up its range the median of one lies, at most.
 _LEAST_MISFIT = 0.01  # A quick solve leaves this much with the true PSF.
+_EVEN_BACKGROUND = 0.03  # The share of its range that its darkest quarter spans, beside noise.
 _MOST_MISFIT = 0.05  # More would smooth fine detail away for the sake of haze.
 _WORTH_A_WORD = 0.02  # The share of the light that may be clipped in silence.
 
@@ -45,11 +46,21 @@ def counts_light(
         return False
     lights = [_light(sample, kind, noise, band, 1) for band in range(kind.bands)]
     if not varies_with_intensity(noise):
-        return request.sigma is None and all(light.is_dark for light in lights)
+        return request.sigma is None and all(
+            _is_dark_field(light, _means(sample, kind, band)) for band, light in enumerate(lights)
+        )
     # Where photons abound they are Gaussian, and a bound far below the light changes nothing.
     return any(
         x.is_dark or x.floor + x.scale / 2 < _FEW_PHOTONS * x.sigma * x.scale for x in lights
     )
+
+
+def _is_dark_field(light: Light, means: np.ndarray) -> bool:
+    """Tell one from a dim photograph, whose shadows do not share one level."""
+    if not light.is_dark:
+        return False
+    dark, quartile = np.quantile(means, [0.02, 0.25])
+    return bool(quartile - dark < (_EVEN_BACKGROUND + light.sigma / 2) * light.scale)
 
 
 @stored("Deconvolving")
@@ -188,17 +199,21 @@ class Deconvolver(Solving):
         return model
 
 
-def _light(
-    sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel, band: int, strength: float
-) -> Light:
-    """Measure a band on the means of 4×4 pixels, which noise hardly moves."""
+def _means(sample: Sequence[Tile], kind: ImageKind, band: int) -> np.ndarray:
+    """Return a band's means of 4×4 pixels, which noise hardly moves."""
     parts = [np.empty(0)]
     for tile in sample:
         rows, columns = (size // 4 for size in tile.pixels.shape[1:])
         plane = tile.band(band).floats(kind.nodata)[0, : 4 * rows, : 4 * columns]
         parts.append(plane.reshape(rows, 4, columns, 4).mean(axis=(1, 3), dtype=float).ravel())
     means = np.concatenate(parts)
-    if not (means := means[np.isfinite(means)]).size:
+    return means[np.isfinite(means)]
+
+
+def _light(
+    sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel, band: int, strength: float
+) -> Light:
+    if not (means := _means(sample, kind, band)).size:
         return Light(0, 0, 0)
     darkest, dark, middle, bright = np.quantile(means, [0.002, 0.05, 0.5, 0.99]).tolist()
     intensities, sigmas = noise.by_intensity(band)

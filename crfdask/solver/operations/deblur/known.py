@@ -1,5 +1,6 @@
 """Settle how a known PSF is undone."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from crfdask.solver.noise import NoiseModel, noise_for, relative_variance
 from crfdask.solver.operations.deblur.blur import ringing_distance
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer
 from crfdask.solver.operations.deblur.deconvolver import Deconvolver, counts_light
+from crfdask.solver.operations.deblur.misfit import misfit_of
 from crfdask.solver.presets import Schedule
 from crfdask.solver.request import Request
 from crfdask.solver.tile import ImageKind, Tile
@@ -23,6 +25,8 @@ _LEAST_SIGMA = 0.1
 # In grey levels: the noise that may come from beyond the halo. A seam is under a quarter of it.
 _SEAM = 0.2
 _ROUNDING_SIGMA = 12**-0.5
+_USUAL_TOPS = (2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1)  # Depths that a file need not declare.
+_PLATEAU = 9  # Floats are clipped if this many pixels have exactly the highest value.
 
 
 def restorer_for(
@@ -46,7 +50,11 @@ def _deblurrer(
     sigma = max(units.sigma * _noisier_parts(units, kind, sample), _LEAST_SIGMA)
     if np.dtype(kind.dtype).kind != "f":
         sigma = max(sigma, _ROUNDING_SIGMA / float(np.mean(units.basis.scale)))
-    preset = request.preset
+    top, misfit = _top(kind, sample) if request.is_tuned else math.inf, 0.0
+    if request.sigma is None and request.strength and np.ndim(psf) == 2:
+        plain = max(sigma / request.strength, _LEAST_SIGMA)
+        misfit = request.strength * misfit_of(np.array(psf), units, plain, top, kind, sample)
+    sigma, preset = math.hypot(sigma, misfit), request.preset
     name = "balanced-stack" if np.ndim(psf) == 3 else preset
     stages = tables.load(f"deblur-{name}") if isinstance(preset, str) else preset
     ridge = min(s.pull * sigma**2 / (s.variance + s.noise_factor * sigma**2) for s in stages)
@@ -54,10 +62,22 @@ def _deblurrer(
     schedule = Schedule(tuple(stages), request.prior or "gaussian")
     noise, blanks = units.noise, request.blanks_to_smooth(kind, units.noise)
     scale = [one * request.strength for one in noise.band_sigmas]
+    found = Deblurrer(schedule, units, psf, sigma, ringing, misfit=misfit, top=top)
     if blanks == "none" or np.ndim(psf) == 3 or not all(scale):
-        return Deblurrer(schedule, units, psf, sigma, ringing)
+        return found
     basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
-    return Deblurrer(schedule, units, psf, sigma, ringing, blanks, basis)
+    return replace(found, blanks=blanks, noise_basis=basis)
+
+
+def _top(kind: ImageKind, sample: Sequence[Tile]) -> float:
+    """Return the value of a saturated pixel, or infinity."""
+    parts = [tile.pixels[~tile.unknown(kind.nodata)] for tile in sample]
+    highest = max((float(part.max()) for part in parts if part.size), default=math.inf)
+    if np.dtype(kind.dtype).kind == "f":
+        is_clipped = sum(np.count_nonzero(part == highest) for part in parts) >= _PLATEAU
+        return highest if is_clipped else math.inf
+    largest = min(np.iinfo(kind.dtype).max, 2 ** (kind.bits or 64) - 1)
+    return highest if highest in _USUAL_TOPS and not kind.bits else float(largest)
 
 
 def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:
