@@ -68,6 +68,7 @@ def test_saturated_highlights_do_not_ring(dtype, top):
     for one in (scene, plain):
         image = (blurred(one, "disk:4") * top / 255).round().clip(0, top).astype(dtype)
         result = crfdask.deblur(image, "disk:4", preset="fast") * (255 / top)
+        assert (result[image == top] > 250).all()
         errors.append(rms(result[far], plain[far]))
     assert errors[0] < 1.15 * errors[1]
 

@@ -84,7 +84,7 @@ class Rim:
 class Inverse:
     """The regularised inverse of a blur, for data that are NaN where they are unknown.
 
-    Those are solved for too, so that no false edge rings. So are the `saturated`, which may rise.
+    Those are solved for too, so that no false edge rings.
     """
 
     def __init__(
@@ -94,14 +94,10 @@ class Inverse:
         guess: np.ndarray,
         noise_power: Callable[[Sequence[int]], np.ndarray],
         reach: int,
-        saturated: np.ndarray | bool = False,
     ) -> None:
         self._blur, self._data, self._power = blur, data, noise_power(blur.shape)
-        self._rim = Rim(blur, np.isnan(data) | saturated, noise_power, reach)
-        given = data.ravel()[self._rim.places]
-        self._least = np.nan_to_num(given, nan=-np.inf)
-        guessed = blur.apply(guess).ravel()[self._rim.places]
-        data.ravel()[self._rim.places] = np.where(np.isnan(given), guessed, given)
+        self._rim = Rim(blur, np.isnan(data), noise_power, reach)
+        data.ravel()[self._rim.places] = blur.apply(guess).ravel()[self._rim.places]
 
     def correct(self, estimate: np.ndarray, ridge: float, steps: int) -> np.ndarray:
         """Return the x that minimises ‖y − Hx‖² over the known y, plus ridge · ‖x − estimate‖².
@@ -125,9 +121,8 @@ class Inverse:
             self._rim.filters(ridge),
         )
         direction, before = np.zeros(len(unknown), np.float32), 1.0
-        free = (data.ravel()[unknown] > self._least) | (slope < 0)
         for _ in range(steps):
-            descent = free * spread(free * slope)
+            descent = spread(slope)
             size = float(np.sum(slope * descent, dtype=float))
             direction, before = descent + np.float32(size / before) * direction, size
             response = weigh(direction)
@@ -137,7 +132,6 @@ class Inverse:
             step = np.float32(size / curvature)
             data.ravel()[unknown] -= step * direction
             slope -= step * response
-        data.ravel()[unknown] = np.maximum(data.ravel()[unknown], self._least)
         return estimate + filtered_residual(weight * blur.response.conj())
 
 

@@ -27,6 +27,9 @@ from crfdask.stored import stored
 
 _STACK_HALO, _RIM_REACH = 48, 32
 _SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
+_NOISE_REACH = 3  # In sigmas.
+_WHITE = 380  # In grey levels: the strongest edge that is no highlight, as on overexposed paper.
+_GLARE = 2  # Pixels round a highlight that hold more of its light than the prior would believe.
 
 
 @stored("Deblurring")
@@ -47,7 +50,7 @@ class Deblurrer(Solving):
     misfit: float = 0.0
     """The part of `sigma` that stands for the error of the PSF."""
     top: float = math.inf
-    """The value of a saturated pixel, which says only that there was at least so much light."""
+    """The value of a saturated pixel, whose light is unknown."""
 
     @property
     def noise(self) -> NoiseModel:
@@ -139,6 +142,8 @@ class Deblurrer(Solving):
         for core, plane in zip(cores, planes, strict=True):
             restored, at = core.pixels.copy(), (slice(None), plane, rows, columns)
             for band, change in enumerate(basis.unrotate(sharp[at]) - bands[at]):
+                # A highlight was solved as a gap, and must not go out.
+                change[saturated[at][band] & (change < -_NOISE_REACH * self.sigma)] = 0
                 known = ~np.isnan(change)
                 change = change[known] * np.float64(basis.scale[band])
                 restored[band][known] = add_change(restored[band][known], change, nodata)
@@ -152,6 +157,21 @@ def _first_guess(band: np.ndarray, origin: tuple[int, int], levels: int) -> np.n
     seen = np.flatnonzero(~np.isnan(band).all(axis=(1, 2)))
     nearest = [seen[np.abs(seen - n).argmin()] if seen.size else n for n in range(len(band))]
     return np.array([_first_guess(band[n], origin, levels) for n in nearest])
+
+
+def _glare(bands: np.ndarray, saturated: np.ndarray, job: Deblurrer) -> np.ndarray:
+    """Return the saturated pixels, and those round any that fall off faster than white would.
+
+    A source far brighter than white rings wherever it is fitted, so the data must not hold it.
+    """
+    psf, steep = np.array(job.psf), np.zeros_like(saturated)
+    values, noise = np.nan_to_num(bands, nan=np.inf), _NOISE_REACH * job.sigma
+    for axis in (-2, -1):
+        slope = np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1).max()
+        steep |= bands - ndimage.minimum_filter1d(values, 3, axis) > _WHITE * slope + noise
+    near, wide = ((1,) * (bands.ndim - 2) + (2 * n + 1,) * 2 for n in (1, _GLARE))
+    highlights = saturated & ndimage.maximum_filter(steep, near)
+    return saturated | ndimage.maximum_filter(highlights, wide)
 
 
 class _Blurred:
@@ -175,16 +195,11 @@ class _Blurred:
             [np.pad(_first_guess(b, region.origin, levels), beyond, "edge") for b in bands]
         )
         data = np.pad(bands, [(0, 0), *beyond], constant_values=np.nan)
+        if saturated.any():
+            data[:, *self._inside][_glare(bands, saturated, job)] = np.nan
         reach = job.ringing + _RIM_REACH if job.ringing else max(shape)
         self._inverses = [
-            Inverse(
-                blur,
-                data[band],
-                sharp,
-                functools.partial(job.noise_power, band),
-                reach,
-                np.pad(saturated[band], beyond),
-            )
+            Inverse(blur, data[band], sharp, functools.partial(job.noise_power, band), reach)
             for band, sharp in enumerate(self._sharp)
         ]
         self._previous = self.canvas.pad(job.units.basis.rotate(self._sharp[:, *self._inside]))

@@ -26,7 +26,7 @@ _LEAST_SIGMA = 0.1
 _SEAM = 0.2
 _ROUNDING_SIGMA = 12**-0.5
 _USUAL_TOPS = (2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1)  # Depths that a file need not declare.
-_PLATEAU = 9  # Floats are clipped if this many pixels have exactly the highest value.
+_PLATEAU = 9  # So many pixels with exactly the highest value show that it is a limit.
 
 
 def restorer_for(
@@ -73,11 +73,11 @@ def _top(kind: ImageKind, sample: Sequence[Tile]) -> float:
     """Return the value of a saturated pixel, or infinity."""
     parts = [tile.pixels[~tile.unknown(kind.nodata)] for tile in sample]
     highest = max((float(part.max()) for part in parts if part.size), default=math.inf)
+    is_clipped = sum(np.count_nonzero(part == highest) for part in parts) >= _PLATEAU
     if np.dtype(kind.dtype).kind == "f":
-        is_clipped = sum(np.count_nonzero(part == highest) for part in parts) >= _PLATEAU
         return highest if is_clipped else math.inf
     largest = min(np.iinfo(kind.dtype).max, 2 ** (kind.bits or 64) - 1)
-    return highest if highest in _USUAL_TOPS and not kind.bits else float(largest)
+    return highest if is_clipped and highest in _USUAL_TOPS else float(largest)
 
 
 def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:
