@@ -115,9 +115,17 @@ def _recurs_in_bands(trials: Sequence[Trial], band: int) -> Sign:
     """Weigh the share of what is removed from a band that goes from another too."""
     count = len(trials[0].removed)
     nearby = sorted(range(count), key=lambda other: abs(other - band))[1:_MOST_BANDS_COMPARED]
-    shares = [_shared([(t.removed[band], t.removed[other]) for t in trials]) for other in nearby]
+    shares = [_shared([(t.removed[band], _witness(t, other)) for t in trials]) for other in nearby]
     words = "what it would remove recurs in another band, as detail does"
     return sign("recurs_in_bands", max(shares, default=0.0), _MOST_RECURRING, 0, words)
+
+
+def _witness(trial: Trial, band: int) -> np.ndarray:
+    """Return what is removed from a band, or its finest detail if it is left alone."""
+    if _size(trial.removed[band]):
+        return trial.removed[band]
+    values = trial.before[band] - np.fmin.reduce(trial.before[band], axis=None)
+    return values - box_mean(values.astype(np.float32), 1)
 
 
 def _recurs_in_planes(pairs: Sequence[tuple[Trial, Trial]], band: int) -> Sign:

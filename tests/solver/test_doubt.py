@@ -183,3 +183,11 @@ def test_real_photons_cells_stars_and_lines_stay():
 def test_a_movie_with_unnamed_planes_is_told_of_time(tmp_path):
     said = invoke("restore", DATA / "damaged/calcium.tif", tmp_path / "a.zarr", "--preset", "fast")
     assert "--along T" in said.stderr
+
+
+@needs_data
+def test_no_band_of_a_real_scene_loses_the_detail_that_the_others_show():
+    scene = crfdask.open_image(DATA / "formats/geo/landsat7_6band.tif").data.compute()
+    axis = scene.shape.index(6)
+    removed = np.moveaxis(scene - crfdask.restore(scene, channel_axis=axis).astype(float), axis, 0)
+    assert removed.std(axis=(1, 2)).max() < 1
