@@ -87,6 +87,10 @@ class Metadata:
         Free text, such as a copyright or a slide's magnification.
     xmp, iptc, exif
         The XMP packet, the IPTC records, and the EXIF and GPS directories as a small TIFF.
+    optics
+        For each band, what is known of ``objective``, ``na``, the immersion's ``index``, the
+        ``excitation`` and the emitted ``wavelength`` in nanometres, the ``pinhole`` in Airy units
+        and the ``pinhole_diameter`` in micrometres.
     history
         The records of the crfdask runs that made this image, oldest first.
     """
@@ -120,6 +124,7 @@ class Metadata:
     xmp: bytes | None = field(default=None, repr=False)
     iptc: bytes | None = field(default=None, repr=False)
     exif: bytes | None = field(default=None, repr=False)
+    optics: list[Json] = field(default_factory=list)
 
     @property
     def extra_band(self) -> str | None:
@@ -134,7 +139,7 @@ class Metadata:
     def micrometers(self, axis: str) -> float | None:
         """Return the step along an axis in micrometres, if it is known as a length."""
         step, unit = self.spacing.get(axis, [0.0, None])
-        return step * _MICROMETERS[unit] if unit in _MICROMETERS else None
+        return step * size if (size := micrometers_in(unit)) else None
 
     def pixels_per_inch(self) -> list[float] | None:
         """Return the resolution along x and y, from the pixel size or else as stated."""
@@ -193,6 +198,9 @@ def with_stamp(metadata: Metadata, stamped: Any, name: str) -> Metadata:
     stated = [(kept.micrometers(axis), metadata.micrometers(axis)) for axis in "XY"]
     if all(old and new and math.isclose(old, new, rel_tol=1e-6) for old, new in stated):
         native["spacing"] = metadata.spacing | kept.spacing
+    # OME-XML has no place for a pinhole in Airy units.
+    if len(kept.optics) == len(metadata.optics):
+        native["optics"] = [a | b for a, b in zip(kept.optics, metadata.optics, strict=True)]
     return kept.replace(**native | {"history": [*kept.history, stamped.get("record", {})]})
 
 
@@ -202,6 +210,11 @@ def unit_name(text: str | None) -> str | None:
         return None
     name = text.lower().replace("metre", "meter").removesuffix("s")
     return name if name in UNIT_SYMBOLS else _UNIT_NAMES.get(text)
+
+
+def micrometers_in(unit: str | None) -> float | None:
+    """Return the size of a unit that has OME-Zarr's name, if it is a length."""
+    return _MICROMETERS.get(unit or "")
 
 
 def usable_nodata(value: float | None, dtype: np.dtype) -> float | None:

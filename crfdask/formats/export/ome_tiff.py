@@ -14,6 +14,7 @@ from crfdask.formats.export import jpeg, tiff
 from crfdask.formats.export.losses import GEOREFERENCING, lost_gamma, lost_items
 from crfdask.formats.export.raster import Raster
 from crfdask.formats.metadata import UNIT_SYMBOLS
+from crfdask.formats.optics import with_optics
 from crfdask.stored import Json
 
 HOLDS_SEVERAL = True
@@ -46,7 +47,7 @@ def ome_xml(rasters: Sequence[Raster]) -> str:
     for name, pixels in rasters[0].labels.items():
         stored = (1, 1, 1, pixels.shape[0], pixels.shape[1], 3)
         xml.addimage(pixels.dtype, pixels.shape, stored, axes="YXS", Name=name)
-    return xml.tostring(declaration=True)
+    return with_optics(xml.tostring(declaration=True), [one.metadata.optics for one in rasters])
 
 
 def _add_image(xml: tifffile.OmeXml, raster: Raster) -> None:

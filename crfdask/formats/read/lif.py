@@ -9,16 +9,23 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.optics import channel_optics, positive
 from crfdask.formats.read.npy import read_raw
 from crfdask.formats.read.optional import library
-from crfdask.formats.read.planes import PlaneReader, among, measured, positive
+from crfdask.formats.read.planes import PlaneReader, among, measured
 from crfdask.formats.reader import damaged, unsupported
 from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.stored import Json
 
 # By Leica's number, from 1. E and W are the emitted and the exciting wavelength.
 _LETTERS = "XYZTEANUWML"
 _TILES = "M"
 _DESCRIPTION = "Data/Image/ImageDescription"
+_SETTINGS = "Data/Image/Attachment[@Name='HardwareSetting']"
+_CAMERAS = f"{_SETTINGS}/ATLCameraSettingDefinition//WideFieldChannelInfo"
+# In nanometres from a detector's shortest wavelength. A dye's light lies there, however long the
+# band is.
+_DYE_PEAK = 25
 # Steps are wanted in micrometres and seconds.
 _UNITS = {"m": 1e6, "mm": 1e3, "um": 1.0, "µm": 1.0, "s": 1.0, "ms": 1e-3}
 _COLORS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "cyan": "00FFFF"}
@@ -155,26 +162,52 @@ def _metadata(image: Element) -> Metadata:
         band_names=_channel_names(image, channels),
         band_colors=[_COLORS.get(channel.get("LUTName", "").lower(), "") for channel in channels],
         bits=max(int(channel.attrib["Resolution"]) for channel in channels),
+        optics=_optics(image, len(channels)),
     )
+
+
+def _optics(image: Element, count: int) -> list[Json]:
+    main = next(image.iterfind(f"{_SETTINGS}/*[@NumericalAperture]"), Element(""))
+    confocal = [_confocal(main, scan, band) for scan, band in _detectors(image)]
+    cameras = [{"wavelength": one.get("EmissionWavelength")} for one in image.iterfind(_CAMERAS)]
+    lens = {"na": main.get("NumericalAperture"), "index": main.get("RefractionIndex")}
+    found = next(one for one in (confocal, cameras, [Json()] * count) if len(one) == count)
+    name, immersion = main.get("ObjectiveName"), main.get("Immersion")
+    return [channel_optics(name, immersion, **lens, **light) for light in found]
+
+
+def _confocal(main: Element, scan: Element, band: Element) -> Json:
+    left, right = (positive(band.get(f"{side}World")) for side in ("Left", "Right"))
+    if not (wavelength := min((left + right) / 2, left + _DYE_PEAK)):
+        return {}
+    lines = [one for one in scan.iter("LaserLineSetting") if positive(one.get("IntensityDev"))]
+    lasers = [positive(line.get("LaserLine")) for line in lines]
+    stated = main.attrib | scan.attrib
+    reference = positive(stated.get("EmissionWavelengthForPinholeAiryCalculation")) or wavelength
+    return {
+        "wavelength": wavelength,
+        "excitation": max((laser for laser in lasers if laser < wavelength), default=0),
+        "pinhole": positive(stated.get("PinholeAiry")) * reference / wavelength,
+        "pinhole_diameter": positive(stated.get("Pinhole")) * _UNITS["m"],
+    }
 
 
 def _channel_names(image: Element, channels: list[Element]) -> list[str]:
     """Return the names from the first place that has one for each channel."""
-    settings = "Data/Image/Attachment[@Name='HardwareSetting']"
-    scans = image.findall(f"{settings}//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
-    scans = scans or image.findall(f"{settings}/ATLConfocalSettingDefinition")
-    cameras = image.findall(f"{settings}/ATLCameraSettingDefinition//WideFieldChannelInfo")
+    cameras = image.findall(_CAMERAS)
     candidates = (
         [c.findtext("ChannelProperty[Key='DyeName']/Value", "") for c in channels],
-        [name for scan in scans for name in _dyes(scan)],
+        [band.get("DyeName", "") for _, band in _detectors(image)],
         [camera.get("UserDefName") or camera.get("FluoCubeName", "") for camera in cameras],
     )
     names = next((names for names in candidates if len(names) == len(channels) and any(names)), [])
     return [name.removeprefix("Leica/") for name in names]
 
 
-def _dyes(scan: Element) -> list[str]:
-    """Return the dye of each detector that a confocal scan has switched on."""
-    dyes = {band.get("Channel"): band.get("DyeName", "") for band in scan.iter("MultiBand")}
-    detectors = scan.iterfind("DetectorList/Detector[@IsActive='1']")
-    return [dyes.get(detector.get("Channel"), "") for detector in detectors]
+def _detectors(image: Element) -> Iterator[tuple[Element, Element]]:
+    """Yield the scan and the band of light of each confocal detector that is switched on."""
+    scans = image.findall(f"{_SETTINGS}//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
+    for scan in scans or image.findall(f"{_SETTINGS}/ATLConfocalSettingDefinition"):
+        bands = {band.get("Channel"): band for band in scan.iter("MultiBand")}
+        for detector in scan.iterfind("DetectorList/Detector[@IsActive='1']"):
+            yield scan, bands.get(detector.get("Channel"), Element(""))

@@ -9,10 +9,12 @@ import numpy as np
 
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.optics import channel_optics, positive
 from crfdask.formats.read.optional import library
-from crfdask.formats.read.planes import PlaneReader, among, measured, positive
+from crfdask.formats.read.planes import PlaneReader, among, measured
 from crfdask.formats.reader import WHOLE_BYTES, damaged, decoding, unsupported
 from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.stored import Json
 
 _POSITIONS = "P"
 _LOOPS = {"TimeLoop": "T", "NETimeLoop": "T", "ZStackLoop": "Z", "XYPosLoop": _POSITIONS}
@@ -95,7 +97,7 @@ def open_nd2(path: str, size: int, how: ReadOptions) -> Source:
     if reader.acquired < (planned := math.prod(counts.values())):
         stopped = f"The acquisition stopped after {reader.acquired} of {planned} frames."
         source = source.replace(remarks=(f"{stopped} The rest read as zero.",))
-    return source.lacking("the ND2's instrument settings, frame times, regions and binary layers")
+    return source.lacking("the ND2's other settings, frame times, regions and binary layers")
 
 
 def _metadata(file: Any, loops: dict[str, Any]) -> Metadata:
@@ -114,6 +116,20 @@ def _metadata(file: Any, loops: dict[str, Any]) -> Metadata:
         band_names=names if any(names) else [],
         band_colors=[bytes(one.channel.color[:3]).hex().upper() for one in channels],
         bits=file.attributes.bitsPerComponentSignificant,
+        optics=[_optics(one.microscope, one.channel) for one in channels],
+    )
+
+
+def _optics(microscope: Any, channel: Any) -> Json:
+    is_transmitted = "brightfield" in microscope.modalityFlags
+    return channel_optics(
+        microscope.objectiveName,
+        None,
+        na=microscope.objectiveNumericalAperture,
+        index=microscope.immersionRefractiveIndex,
+        wavelength=None if is_transmitted else channel.emissionLambdaNm,
+        excitation=channel.excitationLambdaNm,
+        pinhole_diameter=microscope.pinholeDiameterUm,
     )
 
 

@@ -136,6 +136,8 @@ def _tidy(source: Source) -> Source:
     changes: dict = {name: [] for name in _PER_BAND if len(getattr(metadata, name)) != bands}
     if not all(re.fullmatch("[0-9A-F]{6}", color) for color in metadata.band_colors):
         changes["band_colors"] = []
+    if len(metadata.optics) != bands or not any(metadata.optics):
+        changes["optics"] = []
     changes["nodata"] = usable_nodata(metadata.nodata, source.dtype)
     if source.reader.is_bare_array and "S" in source.stored_axes and bands == 3:
         changes["color"] = "rgb"

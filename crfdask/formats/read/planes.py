@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.optics import positive
 from crfdask.formats.reader import Key, Reader, check_piece, extent, indices
 from crfdask.formats.source import Source
 
@@ -70,7 +71,7 @@ class PlaneReader(Reader):
         spacing = {axis: step for axis, step in metadata.spacing.items() if axis in self.axes}
         if self.sizes["S"] > 1:
             color = "rgb" if self.sizes["S"] == 3 else "gray"
-            metadata = metadata.replace(color=color, band_names=[], band_colors=[])
+            metadata = metadata.replace(color=color, band_names=[], band_colors=[], optics=[])
         return Source(self, self.axes, metadata.replace(spacing=spacing))
 
 
@@ -92,15 +93,6 @@ def among(source: Source, place: int, images: Sequence[str], sides: Sequence[str
     """Return `source` as number `place` of a file's images and the side pictures after them."""
     side_pictures = frozenset(range(len(images), len(images) + len(sides)))
     return source.replace(series=place, series_names=(*images, *sides), side_pictures=side_pictures)
-
-
-def positive(value: Any) -> float:
-    """Return a number from a vendor's metadata, or 0 if it is absent, malformed or not above 0."""
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        return 0.0
-    return number if 0 < number < np.inf else 0.0
 
 
 def measured(steps: Mapping[str, Any], magnification: Any, **items: Any) -> Metadata:

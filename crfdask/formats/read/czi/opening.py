@@ -6,12 +6,14 @@ from xml.etree import ElementTree
 
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.optics import channel_optics, positive
 from crfdask.formats.read.czi.attachments import SIDE_PICTURES, find_attachments, read_picture
 from crfdask.formats.read.czi.pixels import KIND, CziReader, Scene, find_scenes, open_document
 from crfdask.formats.read.optional import check_local
-from crfdask.formats.read.planes import HeldPicture, among, measured, positive
+from crfdask.formats.read.planes import HeldPicture, among, measured
 from crfdask.formats.reader import damaged, unsupported
 from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.stored import Json
 
 # The identity of a set of files, this one's number in it, and where its directory and XML are.
 _HEADER = struct.Struct("<48x16s16xIQQ")
@@ -72,15 +74,31 @@ def _metadata(root: ElementTree.Element, scene: Scene) -> Metadata:
     depths = [positive(channel.findtext("ComponentBitCount", depth)) for channel in channels]
     return measured(
         steps,
-        _magnification(root),
+        _objective(root).findtext("NominalMagnification"),
         band_names=names if any(names) else [],
         band_colors=next((found for found in colors if found and all(found)), []),
         bits=int(max(depths, default=positive(depth))) if all(depths) else None,
+        optics=[_optics(root, channel) for channel in channels],
     )
 
 
-def _magnification(root: ElementTree.Element) -> str | None:
+def _optics(root: ElementTree.Element, channel: ElementTree.Element) -> Json:
+    lens, settings = _objective(root), f"{_IMAGE}/ObjectiveSettings"
+    is_transmitted = channel.findtext("IlluminationType") == "Transmitted"
+    return channel_optics(
+        lens.get("Name") or lens.findtext("Manufacturer/Model"),
+        lens.findtext("Immersion"),
+        na=lens.findtext("LensNA"),
+        index=lens.findtext("ImmersionRefractiveIndex")
+        or root.findtext(f"{settings}/RefractiveIndex"),
+        wavelength=None if is_transmitted else channel.findtext("EmissionWavelength"),
+        excitation=channel.findtext("ExcitationWavelength"),
+        pinhole=channel.findtext("PinholeSizeAiry"),
+    )
+
+
+def _objective(root: ElementTree.Element) -> ElementTree.Element:
     used = root.find(f"{_IMAGE}/ObjectiveSettings/ObjectiveRef")
     objectives = root.findall("Metadata/Information/Instrument/Objectives/Objective")
     objectives = [one for one in objectives if used is None or one.get("Id") == used.get("Id")]
-    return objectives[0].findtext("NominalMagnification") if len(objectives) == 1 else None
+    return objectives[0] if len(objectives) == 1 else ElementTree.Element("")

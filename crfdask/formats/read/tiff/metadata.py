@@ -12,6 +12,7 @@ import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from crfdask.formats.metadata import RECORD_KEY, Metadata, unit_name
+from crfdask.formats.optics import optics_in_ome
 from crfdask.formats.read.embedded import TEXT_TAGS
 from crfdask.stored import Json
 
@@ -76,7 +77,7 @@ def read_metadata(file: TiffFile, series: TiffPageSeries, place: int) -> Metadat
         with contextlib.suppress(ValueError, TypeError, LookupError, ElementTree.ParseError):
             metadata = read(metadata) if applies else metadata
     if "C" in series.axes and "S" in series.axes:
-        metadata = metadata.replace(band_names=[], band_colors=[])
+        metadata = metadata.replace(band_names=[], band_colors=[], optics=[])
     return metadata
 
 
@@ -130,7 +131,8 @@ def _imagej(metadata: Metadata, items: Json, per_unit: list[float]) -> Metadata:
 
 
 def _ome(metadata: Metadata, xml: str, place: int) -> Metadata:
-    pixels = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")[place]
+    root = ElementTree.fromstring(xml)
+    pixels = root.findall("{*}Image/{*}Pixels")[place]
     spacing = dict(metadata.spacing)
     for axis in "XYZT":
         name, unit = ("TimeIncrement", "s") if axis == "T" else (f"PhysicalSize{axis}", "µm")
@@ -145,4 +147,5 @@ def _ome(metadata: Metadata, xml: str, place: int) -> Metadata:
         spacing=spacing,
         band_names=names if any(names) else metadata.band_names,
         band_colors=[f"{color >> 8 & 0xFFFFFF:06X}" for color in colors] or metadata.band_colors,
+        optics=optics_in_ome(root, place),
     )

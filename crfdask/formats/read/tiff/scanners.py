@@ -6,7 +6,8 @@ from xml.etree import ElementTree
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from crfdask.formats.metadata import Metadata
-from crfdask.formats.read.planes import measured, positive
+from crfdask.formats.optics import positive
+from crfdask.formats.read.planes import measured
 from crfdask.formats.read.slide import SlideReader
 from crfdask.formats.source import Source
 

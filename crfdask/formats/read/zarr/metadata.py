@@ -10,6 +10,7 @@ import numpy as np
 
 from crfdask.formats.axes import axes_from_names, band_axis
 from crfdask.formats.metadata import RECORD_KEY, Metadata, strict_json, unit_name
+from crfdask.formats.optics import channel_optics
 from crfdask.stored import Json
 
 _TYPE_NAMES = {"time": "t", "channel": "c"}
@@ -56,6 +57,7 @@ def ome_metadata(
         color="rgb" if is_rgb else "gray",
         band_names=labels if any(labels) else [],
         band_colors=colors,
+        optics=[channel_optics(None, None, wavelength=c.get("emissionWave")) for c in channels],
         spacing={a: [step, unit] for a, step, unit in steps if a in "XYZT" and (unit or step != 1)},
         origin={a: at for a, at in zip(axes, shift.tolist(), strict=True) if a in "XYZT" and at},
     )

@@ -7,6 +7,7 @@ import math
 import zipfile
 from collections.abc import Iterator
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.axes import canonical_items
 from crfdask.formats.metadata import RECORD_KEY, Metadata
+from crfdask.formats.optics import optics_in_ome
 from crfdask.formats.quiet import silenced
 from crfdask.formats.read.zarr.metadata import (
     cf_metadata,
@@ -218,8 +220,21 @@ def open_zarr(path: str, size: int, how: ReadOptions) -> Source:
             source = _source(path, zipped, group[entry], group, None)
         else:
             source = _source(path, zipped, group[entry["datasets"][0]["path"]], group, entry)
+        if "bioformats2raw.layout" in ome_attributes(node) and not source.metadata.history:
+            source = source.described(optics=_optics(node, place) or source.metadata.optics)
         source = source.lacking(*["the layout of the plate"] * ("plate" in ome_attributes(node)))
     return source.replace(series=place, series_names=tuple(names))
+
+
+def _optics(root: Any, place: int) -> list[Json]:
+    """Read the OME-XML that bioformats2raw puts beside its images, which it lists in order."""
+    from zarr.core.sync import sync
+
+    # A missing or malformed description does not make the pixels unreadable.
+    with contextlib.suppress(PermissionError, LookupError, ElementTree.ParseError):
+        if (xml := sync((root.store_path / "OME/METADATA.ome.xml").get())) is not None:
+            return optics_in_ome(ElementTree.fromstring(xml.to_bytes()), place)
+    return []
 
 
 def _source(
