@@ -101,6 +101,8 @@ def inpaint(**given: Any) -> None:
 @click.command()
 @click.option(
     "--psf",
+    multiple=True,
+    callback=lambda context, option, psfs: psfs if len(psfs) > 1 else next(iter(psfs), None),
     required=True,
     metavar="FILE|NAME",
     help="The blur: an image, a .npy file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES. "

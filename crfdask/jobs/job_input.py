@@ -82,6 +82,11 @@ class JobInput:
             metadata.extra_band == "infrared",
             "".join(source.axes[place] for place in lead_axes(source.axes)),
             quantisation=_quantisation(source),
+            optics=tuple(
+                tuple(item for item in band.items() if not isinstance(item[1], str))
+                for band in metadata.optics
+            ),
+            voxel=tuple(metadata.micrometers(axis) or 0 for axis in "ZYX"),
         )
 
     @property

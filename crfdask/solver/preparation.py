@@ -96,7 +96,7 @@ def prepare(
         if step is None:
             absent += [request.operation] * bool(found)  # A mere glance leaves no word.
             continue
-        steps.append(dataclasses.replace(step, on_sites=on_sites))
+        steps.append(dataclasses.replace(step, on_sites=on_sites, notes=request.notes(image)))
         if not isinstance(request.halo, int):
             steps[-1] = dataclasses.replace(steps[-1], halo=steps[-1].in_pixels(step.halo))
         if any(later.sampling(image) for later in requests[index + 1 :]):

@@ -36,6 +36,7 @@ class Step:
     found_stains: bool = False
     on_sites: bool = False
     """Whether the restorers work on the four sites of a raw colour mosaic."""
+    notes: tuple[str, ...] = ()
 
     @property
     def plane_halo(self) -> int:
@@ -173,6 +174,7 @@ class Recipe:
         ]
         for step in self.steps:
             name, kind = named(step.name), kind_of(step.name)
+            lines += [f"{name}: {note}" for note in step.notes]
             if step.found_stains:
                 lines.append(f"{name}: the channels are separate stains, and are kept apart")
             if self.axis is not None and step.plane_halo:

@@ -242,6 +242,10 @@ class Request:
         """Return what `prepare` gave, made to work along a stack of which these are a sample."""
         return restorer
 
+    def notes(self, kind: ImageKind) -> tuple[str, ...]:
+        """Tell the user what was settled for them from the file's metadata."""
+        return ()
+
     def own_settings(self) -> list[tuple[str, str]]:
         """Label and describe the options that only this operation has."""
         return []

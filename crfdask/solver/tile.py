@@ -36,6 +36,10 @@ class ImageKind:
     """Whether the bands are the four sites of a raw colour mosaic."""
     quantisation: Quantisation | None = None
     """How the file was rounded, if it is a JPEG."""
+    optics: tuple[tuple[tuple[str, float], ...], ...] = ()
+    """For each band, the numbers that a microscope's file states, by name."""
+    voxel: tuple[float, ...] = (0, 0, 0)
+    """Micrometres between planes along Z, rows and columns, or 0 where they are not known."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from crfdask.formats.location import absolute
 from crfdask.jobs.spec.files import read_noise, read_psf
 from crfdask.options import whole_number
 from crfdask.solver.operations import OPERATIONS
-from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.request import Request
 from crfdask.stored import FORMAT_VERSION, Json
 
@@ -91,6 +90,6 @@ def make_step(operation: str, *, has_mask: bool = False, **keys: Any) -> Request
         if "sigma" in keys:
             raise InputError("Give either sigma or a noise model, not both.")
         keys["sigma"] = read_noise(keys.pop("noise"))
-    if is_psf_file(keys.get("psf")):
+    if "psf" in keys:
         keys["psf"] = read_psf(keys["psf"])
     return OPERATIONS[operation].from_keys(keys, has_mask)

@@ -23,10 +23,10 @@ from crfdask.jobs.cluster.queues import job_options
 from crfdask.jobs.cluster.spec import QUEUES, ClusterSpec, is_address
 from crfdask.jobs.retries import unreachable_is_bad_input
 from crfdask.jobs.spec import keys
+from crfdask.jobs.spec.files import located_psf
 from crfdask.jobs.spec.job import Job, make_step
 from crfdask.jobs.spec.keys import Section
 from crfdask.solver.operations import OPERATIONS
-from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.request import Request
 from crfdask.stored import TYPED_VERSION
 
@@ -144,6 +144,9 @@ def _portable(path: str | os.PathLike[str], base: Path) -> str:
 def _read_steps(
     top: Section, tables: Sequence[Mapping[str, Any]], base: Path
 ) -> tuple[tuple[Request, ...], str | None]:
+    def locate(path: str | os.PathLike[str]) -> str:
+        return absolute(_portable(path, base), base)
+
     steps, mask = [], None
     for number, table in enumerate(tables, 1):
         section, options = Section(top.file, top.text, "steps", number), dict(table)
@@ -157,9 +160,10 @@ def _read_steps(
             if mask not in (None, own_mask):
                 raise section.error("mask", "a pipeline has only one mask. Merge the two.")
             mask = own_mask
-        for key in ("noise", "psf"):
-            if is_psf_file(options.get(key)):
-                options[key] = absolute(_portable(options[key], base), base)
+        if "noise" in options:
+            options["noise"] = locate(options["noise"])
+        if "psf" in options:
+            options["psf"] = located_psf(options["psf"], locate)
         with _placed(section, None):
             steps.append(make_step(**options, has_mask=own_mask is not None))
     return tuple(steps), mask

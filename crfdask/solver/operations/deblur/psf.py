@@ -2,7 +2,6 @@
 
 import math
 import os
-from typing import TypeGuard
 
 import numpy as np
 
@@ -10,14 +9,24 @@ from crfdask.errors import InputError
 from crfdask.stored import as_tuples
 
 _FORMS = {"gaussian": "gaussian:SIGMA", "disk": "disk:RADIUS", "motion": "motion:LENGTH,ANGLE"}
+MICROSCOPES = ("widefield", "confocal")
+NO_PSF = "none"
+"""Stands for a channel that is left as it is."""
 _LARGEST_SIDE = 511
 LARGEST_VOLUME = 2048**2
 _SUBSAMPLES = 16
 
 
-def is_psf_file(psf: object) -> TypeGuard[str | os.PathLike[str]]:
-    """Tell the path of a file from an array, or from a name such as ``gaussian:1.6``."""
-    is_name = isinstance(psf, str) and psf.partition(":")[0].strip().lower() in _FORMS
+def form_of(psf: object) -> str | None:
+    """Return the first word of a name such as ``gaussian:1.6``."""
+    return psf.partition(":")[0].strip().lower() if isinstance(psf, str) else None
+
+
+def is_psf_file(psf: object) -> bool:
+    """Tell a file, ``beads:FILE`` or a list with one of those from an array or a name."""
+    if isinstance(psf, list | tuple):
+        return any(isinstance(one, str | os.PathLike) and is_psf_file(one) for one in psf)
+    is_name = form_of(psf) in (*_FORMS, *MICROSCOPES, NO_PSF)
     return isinstance(psf, str | os.PathLike) and not is_name
 
 
