@@ -9,12 +9,21 @@ from crfdask._version import __version__
 from crfdask.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from crfdask.api import deblur, denoise, diagnose, estimate_noise, inpaint, restore
+    from crfdask.api import (
+        deblur,
+        denoise,
+        diagnose,
+        estimate_noise,
+        estimate_psf,
+        inpaint,
+        restore,
+    )
     from crfdask.formats import open_image
     from crfdask.jobs import run
     from crfdask.jobs.preview import Preview
     from crfdask.solver.diagnosis import Diagnosis
     from crfdask.solver.noise import NoiseModel
+    from crfdask.solver.operations.deblur.blind.found import Psf
     from crfdask.solver.stage import Stage
 
 __all__ = [
@@ -22,6 +31,7 @@ __all__ = [
     "InputError",
     "NoiseModel",
     "Preview",
+    "Psf",
     "RunError",
     "Stage",
     "__version__",
@@ -29,6 +39,7 @@ __all__ = [
     "denoise",
     "diagnose",
     "estimate_noise",
+    "estimate_psf",
     "inpaint",
     "open_image",
     "restore",
@@ -40,6 +51,7 @@ _HOMES = {
     "Diagnosis": "solver.diagnosis",
     "NoiseModel": "solver.noise",
     "Preview": "jobs.preview",
+    "Psf": "solver.operations.deblur.blind.found",
     "Stage": "solver.stage",
     "open_image": "formats",
     "run": "jobs",

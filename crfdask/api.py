@@ -11,10 +11,13 @@ from crfdask.options import whole_number
 from crfdask.solver.diagnosis import Diagnosis
 from crfdask.solver.noise import NoiseModel, estimate_noise_model
 from crfdask.solver.operations import Deblur, Denoise, Inpaint, Restore
+from crfdask.solver.operations.deblur.blind.choice import estimate_blur
+from crfdask.solver.operations.deblur.blind.found import Psf
 from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.operations.inpaint import DEFAULT_MAX_GAP
 from crfdask.solver.request import Request
 from crfdask.solver.stage import Stage
+from crfdask.solver.whole import WholeImage
 from crfdask.tiling.arrays import array_reader, restore_lazily, restore_now
 from crfdask.tiling.sampling import draw_sample, survey
 
@@ -54,9 +57,9 @@ def restore(
     ----------
     image : array
         As for `denoise`.
-    fix : sequence of {"screen", "stripes", "spots", "dust", "noise"}, optional
-        What to look for. The default is all but a print's halftone screen and dust, and dust too
-        if there is ``infrared``. Without "noise" the grain stays.
+    fix : sequence of {"screen", "stripes", "spots", "dust", "blur", "noise"}, optional
+        What to look for. The default is stripes, spots and noise, and dust too if there is
+        ``infrared``. Without "noise" the grain stays, unless a blur is undone.
     insist : sequence of str, optional
         Kinds to mend as they were measured. Otherwise what may be the picture is left alone or
         mended gently, which the logger ``crfdask`` says as a warning.
@@ -297,7 +300,7 @@ def inpaint(
 
 def deblur(
     image: Image,
-    psf: np.typing.ArrayLike | os.PathLike[str],
+    psf: np.typing.ArrayLike | os.PathLike[str] = "auto",
     sigma: Sigma = None,
     *,
     preset: Preset = "balanced",
@@ -312,7 +315,7 @@ def deblur(
     halo: int | str | None = None,
     workers: int | None = None,
 ) -> Image:
-    """Undo a known blur.
+    """Undo a blur, which is estimated unless it is given.
 
     Parameters
     ----------
@@ -321,7 +324,11 @@ def deblur(
     psf : array, path or str
         The blur, as `scipy.ndimage.convolve` would apply it: an array, an image file, or one of
         ``"gaussian:SIGMA"``, ``"disk:RADIUS"`` and ``"motion:LENGTH,DEGREES"``. It is normalised.
-        A 3-D array or ``"gaussian:Z,Y,X"`` blurs along a stack too.
+        A 3-D array or ``"gaussian:Z,Y,X"`` blurs along a stack too. For a microscope there are
+        ``"widefield:na=1.4,..."``, ``"confocal:..."`` and ``"beads:FILE"``, and a list holds
+        one PSF for each channel. ``"auto"`` estimates it as `estimate_psf` does. A sharp image
+        then comes back as it is, and so does one whose blur is in doubt, which the logger
+        ``crfdask`` says as a warning.
     sigma : float, sequence of float or NoiseModel, optional
         The noise on top of the blur; estimated by default. Raise it if the result rings.
     preset, prior, channel_axis, strength, independent_channels, joint_channels
@@ -381,6 +388,33 @@ def estimate_noise(image: object, *, channel_axis: int | str | None = None) -> N
     array = UserArray(image, channel_axis)
     read = array_reader(array.layers)
     return estimate_noise_model(draw_sample(array.pixels.shape, array.kind, read), array.kind)
+
+
+def estimate_psf(image: object, *, channel_axis: int | str | None = None) -> Psf:
+    """Estimate an image's blur: softness, defocus, a straight trail or free-form shake.
+
+    The simplest of these that explains a bounded sample is taken, for all channels and planes.
+
+    Parameters
+    ----------
+    image, channel_axis
+        As for `denoise`.
+
+    Returns
+    -------
+    Psf
+        Pass it to `deblur` as ``psf``, for this image or for others with the same blur.
+
+    Examples
+    --------
+    >>> from scipy import ndimage
+    >>> blocks = np.kron(np.random.default_rng(0).random((12, 12)), np.ones((11, 11)))
+    >>> crfdask.estimate_psf(ndimage.gaussian_filter(blocks, 2)).found
+    True
+    """
+    array = UserArray(image, channel_axis)
+    whole = WholeImage(array.pixels.shape, array_reader(array.layers))
+    return Psf(*estimate_blur(array.kind, draw_sample(whole.shape, array.kind, whole.read), whole))
 
 
 def _restore(request: Request, array: UserArray, tile: int | None, workers: int | None) -> Any:

@@ -144,8 +144,8 @@ finding = together(
     click.option(
         "--fix",
         metavar="KIND[,KIND...]",
-        help="Any of screen, stripes, spots, dust and noise. The default is all but screen and "
-        "dust, and dust too if the file has an infrared channel.",
+        help="Any of screen, stripes, spots, dust, blur and noise. The default is stripes, spots "
+        "and noise, and dust too if the file has an infrared channel.",
     ),
     click.option(
         "--insist",

@@ -103,15 +103,15 @@ def inpaint(**given: Any) -> None:
     "--psf",
     multiple=True,
     callback=lambda context, option, psfs: psfs if len(psfs) > 1 else next(iter(psfs), None),
-    required=True,
     metavar="FILE|NAME",
-    help="The blur: an image, a .npy file, gaussian:SIGMA, disk:RADIUS or motion:LENGTH,DEGREES. "
-    "For a z-stack, a stack or gaussian:Z,Y,X.",
+    help="The blur: an image, a .npy or .csv file, gaussian:SIGMA, disk:RADIUS or "
+    "motion:LENGTH,DEGREES. For a microscope: widefield, confocal, beads:FILE, a stack or "
+    "gaussian:Z,Y,X. Repeat it for each channel. The default, auto, estimates it.",
 )
 @options.blanks
 @_common
 def deblur(**given: Any) -> None:
-    """Undo a known blur.
+    """Undo a blur, which is estimated unless it is given.
 
     IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png.
     """

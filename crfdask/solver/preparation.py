@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from crfdask.errors import InputError
+from crfdask.grid import Rectangle
 from crfdask.solver import guard, mosaic
 from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import FOUND, GENTLE, LEFT, LIKELY, Evidence, Sign, figures, weakest
 from crfdask.solver.operations import Denoise
+from crfdask.solver.operations.deblur.channels import PassOver
 from crfdask.solver.recipe import Recipe, Step
 from crfdask.solver.repair import Repair, unscreened
 from crfdask.solver.request import Finding, Request, Restorer
@@ -52,6 +54,21 @@ class _View:
         sample = [tile.band(band) for tile in self.sample]
         return dataclasses.replace(self, kind=kind, sample=sample, band=band)
 
+    def repaired(self) -> Self:
+        """Return the view in which what is read of the whole image has been through the repairs."""
+        if (whole := self.whole) is None or not self.repairs.steps:
+            return self
+
+        def read(places: Sequence[Rectangle]) -> list[Tile]:
+            return self.repairs.as_later_steps_see(
+                [
+                    dataclasses.replace(tile, origin=(place.rows.start, place.columns.start))
+                    for tile, place in zip(whole.read(places), places, strict=True)
+                ]
+            )
+
+        return dataclasses.replace(self, whole=WholeImage(whole.shape, read))
+
     @property
     def whole_of_band(self) -> WholeImage | None:
         """The whole image, with only the band of this view."""
@@ -88,8 +105,11 @@ def prepare(
         evidence.append(mosaic.find_mosaic(sample, image))
         is_mosaic = evidence[0].outcome == FOUND
     for index, request in enumerate(requests):
+        if steps and steps[-1].name == request.done_by:
+            continue
         seen = unscreened(sample) if isinstance(request, Denoise) else sample
         view = _View(image, seen, whole, after or Recipe(image, tuple(steps)).repairs)
+        view = view.repaired() if request.reads_repaired else view
         on_sites = is_mosaic and request.takes_sites
         step, found = _step(request, view.sites() if on_sites else view, axis)
         evidence += found
@@ -99,7 +119,8 @@ def prepare(
         steps.append(dataclasses.replace(step, on_sites=on_sites, notes=request.notes(image)))
         if not isinstance(request.halo, int):
             steps[-1] = dataclasses.replace(steps[-1], halo=steps[-1].in_pixels(step.halo))
-        if any(later.sampling(image) for later in requests[index + 1 :]):
+        rest = [later for later in requests[index + 1 :] if later.done_by != request.operation]
+        if any(later.sampling(image) for later in rest):
             ones = map(request.on_trial, step.restorers) if request.only_fills else step.restorers
             quick = dataclasses.replace(steps[-1], restorers=tuple(ones))
             sample = Recipe(image, (quick,)).as_later_steps_see(sample)
@@ -131,9 +152,9 @@ def _step(request: Request, view: _View, axis: int | None) -> tuple[Step | None,
         for own, finding in parts
         for one in finding.evidence
     ]
-    restorers = [finding.restorer for _, finding in parts if finding.restorer]
-    if not restorers:
+    if not any(finding.restorer for _, finding in parts):
         return None, evidence
+    restorers = [finding.restorer or PassOver() for _, finding in parts]
     is_across = axis is not None and request.stack_axis(view.kind) == axis
     if is_across and axis is not None and view.whole and view.whole.shape[axis] > 1:
         boxes = view.boxes(axis)

@@ -166,11 +166,11 @@ class Recipe:
     def describe(self, named: Callable[[str], str] = str) -> list[str]:
         """Say in words what was measured, under the name of each step."""
         doubted = {doubt.damage for doubt in self.doubts}
-        lines = [f"{name}: none found" for name in self.absent if name not in doubted]
+        lines = [f"{kind}: none found" for kind in map(kind_of, self.absent) if kind not in doubted]
         lines += [
-            f"mosaic: {one.reason}"
+            one.damage + "".join(f", band {band + 1}" for band in one.bands) + f": {one.reason}"
             for one in self.evidence
-            if (one.damage, one.outcome) == ("mosaic", FOUND)
+            if one.damage in ("mosaic", "blur") and one.outcome == FOUND
         ]
         for step in self.steps:
             name, kind = named(step.name), kind_of(step.name)

@@ -99,6 +99,8 @@ class Request:
     gains_from_stacks: ClassVar[bool] = False
     takes_sites: ClassVar[bool] = False
     """Whether it takes a raw colour mosaic as its four sites."""
+    done_by: ClassVar[str] = ""
+    """An operation that leaves it nothing to do, if that is the step before it."""
     keys: ClassVar[dict[str, ValueType]] = {
         "sigma": _SIGMA | NUMBERS | one_of("auto"),
         "noise": PATH,
@@ -223,6 +225,11 @@ class Request:
     def is_guarded(self) -> bool:
         """Whether what it finds by itself is tested for harm. The user's word is not."""
         return not self.insists and self.strength == 1
+
+    @property
+    def reads_repaired(self) -> bool:
+        """Whether it must see the whole image after the repairs, as it does the sample."""
+        return False
 
     def habits(self, restorer: Any) -> Habits:
         """Tell how the damage that a restorer mends resembles the picture."""

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from crfdask.errors import InputError
 from crfdask.options import TEXT, check_choice, list_of
+from crfdask.solver.operations.deblur import Deblur
 from crfdask.solver.operations.denoise import Denoise
 from crfdask.solver.operations.dust import Dust
 from crfdask.solver.operations.screen import Screen
@@ -16,13 +17,19 @@ from crfdask.solver.request import Request, Sampling
 from crfdask.solver.tile import ImageKind
 from crfdask.stored import stored
 
-KINDS = ("screen", "stripes", "spots", "dust", "noise")
+KINDS = ("screen", "stripes", "spots", "dust", "blur", "noise")
 """In the order of mending: each would mislead the search for those after it."""
 
 
 def kind_of(operation: str) -> str:
     """Return the kind of damage that an operation mends."""
-    return {Denoise.operation: "noise"}.get(operation, operation)
+    return {Denoise.operation: "noise", Deblur.operation: "blur"}.get(operation, operation)
+
+
+class _NoiseUnlessDeblurred(Denoise):
+    """Deblurring removes the noise in the same solve."""
+
+    done_by = Deblur.operation
 
 
 @stored("Request", "restore")
@@ -58,18 +65,25 @@ class Restore(Denoise):
     def parts(self, kind: ImageKind) -> tuple[Request, ...]:
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Denoise)}
         own["along"] = self.along or "auto"
+        preset = self.preset if isinstance(self.preset, str) else "balanced"
+        shared = {field.name: own[field.name] for field in dataclasses.fields(Request)}
+        shared.update(along=None, preset=preset)
+        blur = Deblur(**shared)
+        seeks_blur = kind_of(blur.operation) in (*(self.fix or ()), *(self.insist or ()))
+        noise = (_NoiseUnlessDeblurred if seeks_blur else Denoise)(**own)
         dust = Dust(
             dust=self.dust,
             sensitivity=self.sensitivity,
-            preset=self.preset if isinstance(self.preset, str) else "balanced",
+            preset=preset,
             grain=bool(self.fix) and kind_of(Denoise.operation) not in (self.fix or ()),
         )
         screen = Screen(
             only_offers=Screen.operation not in (*(self.fix or ()), *(self.insist or ()))
         )
         stripes = Stripes(stripes=self.stripes)
-        every = dict(zip(KINDS, (screen, stripes, Spots(), dust, Denoise(**own)), strict=True))
-        usual = [name for name in KINDS if every[name] is not dust or kind.has_infrared]
+        every = dict(zip(KINDS, (screen, stripes, Spots(), dust, blur, noise), strict=True))
+        on_request = (blur,) if kind.has_infrared else (blur, dust)
+        usual = [name for name in KINDS if every[name] not in on_request]
         insisted = (*(self.insist or ()), *["stripes"] * (self.stripes != "auto"))
         return tuple(
             dataclasses.replace(every[name], insists=name in insisted)

@@ -42,7 +42,7 @@ def test_small_and_blank_images_pass(shape, value):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"fix": "blur"}, "stripes"),
+        ({"fix": "haze"}, "stripes"),
         ({"fix": []}, "fix must name"),
         ({"sensitivity": 2}, "need dust"),
         ({"fix": "dust", "sensitivity": 0}, "above 0"),

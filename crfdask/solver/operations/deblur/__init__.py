@@ -9,11 +9,12 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, PATH, ValueType, list_of, one_of
 from crfdask.solver.operations.deblur import channels
+from crfdask.solver.operations.deblur.blind import find_blur
 from crfdask.solver.operations.deblur.channels import ByChannel, PassOver
 from crfdask.solver.operations.deblur.diffraction import microscope_psf
 from crfdask.solver.operations.deblur.known import restorer_for
 from crfdask.solver.operations.deblur.microscope import completed, is_microscope, lens_of
-from crfdask.solver.operations.deblur.psf import NO_PSF
+from crfdask.solver.operations.deblur.psf import AUTO, NO_PSF
 from crfdask.solver.request import BLANKS, Finding, Request
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import WholeImage
@@ -21,7 +22,7 @@ from crfdask.stored import stored
 
 _ROWS: ValueType = ValueType(
     "rows of numbers, or a list with one PSF for each channel",
-    lambda v: isinstance(v, np.ndarray) or list_of("", NUMBER | PATH | _ROWS).accepts(v),
+    lambda v: hasattr(v, "__array__") or list_of("", NUMBER | PATH | _ROWS).accepts(v),
 )
 
 
@@ -34,7 +35,7 @@ class Deblur(Request):
     change_caption = "Before minus after, amplified. Edges show where they were sharpened."
     keys: ClassVar = {"psf": PATH | _ROWS, "smooth_blanks": one_of(*BLANKS)}
 
-    psf: Any = ()
+    psf: Any = AUTO
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,12 +104,22 @@ class Deblur(Request):
         (psf,) = self._psfs
         if psf == NO_PSF:
             return Finding(PassOver())
+        if psf == AUTO:
+            return find_blur(self, kind, sample, whole)
         if is_microscope(psf):
             shape, axis = whole.shape if whole else sample[0].pixels.shape, self.stack_axis(kind)
             planes = shape[axis] if whole and axis is not None else 1
             weights = microscope_psf(lens_of(psf), (planes, shape[-2], shape[-1]))
             psf = weights if len(weights) > 1 else weights[0]
         return Finding(restorer_for(self, psf, kind, sample, whole))
+
+    @property
+    def is_guarded(self) -> bool:
+        return False  # What it changes follows the picture's detail, and is meant to.
+
+    @property
+    def reads_repaired(self) -> bool:
+        return AUTO in self._psfs  # Stripes, spots and dots would pass for sharp detail.
 
     def notes(self, kind: ImageKind) -> tuple[str, ...]:
         names = {band: psf for band, psf in enumerate(self._psfs, 1) if is_microscope(psf)}

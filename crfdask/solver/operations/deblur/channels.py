@@ -9,7 +9,7 @@ from crfdask.errors import InputError
 from crfdask.solver.canvas import Region
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.operations.deblur.microscope import is_microscope, typed_values
-from crfdask.solver.operations.deblur.psf import NO_PSF, checked_psf, form_of
+from crfdask.solver.operations.deblur.psf import AUTO, NO_PSF, checked_psf, form_of
 from crfdask.solver.presets import Schedule
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import stored
@@ -31,6 +31,8 @@ def checked(psf: Any) -> tuple | str | ByChannel:
     is_list = isinstance(psf, list | tuple | np.ndarray) and depth(psf)
     if is_list and any(isinstance(one, str) or depth(one) == 3 for one in psf):
         return ByChannel(tuple(map(_of_channel, psf)))
+    if isinstance(psf, str) and psf.strip().lower() == AUTO:
+        return AUTO
     if is_microscope(psf):
         typed_values(psf)
         return "".join(psf.lower().split())

@@ -12,6 +12,8 @@ _FORMS = {"gaussian": "gaussian:SIGMA", "disk": "disk:RADIUS", "motion": "motion
 MICROSCOPES = ("widefield", "confocal")
 NO_PSF = "none"
 """Stands for a channel that is left as it is."""
+AUTO = "auto"
+"""Stands for a PSF that is estimated from the image."""
 _LARGEST_SIDE = 511
 LARGEST_VOLUME = 2048**2
 _SUBSAMPLES = 16
@@ -26,7 +28,7 @@ def is_psf_file(psf: object) -> bool:
     """Tell a file, ``beads:FILE`` or a list with one of those from an array or a name."""
     if isinstance(psf, list | tuple):
         return any(isinstance(one, str | os.PathLike) and is_psf_file(one) for one in psf)
-    is_name = form_of(psf) in (*_FORMS, *MICROSCOPES, NO_PSF)
+    is_name = form_of(psf) in (*_FORMS, *MICROSCOPES, NO_PSF, AUTO)
     return isinstance(psf, str | os.PathLike) and not is_name
 
 
