@@ -40,7 +40,7 @@ def test_the_focus_is_as_deep_as_theory_says(na, index):
 
 
 def test_each_plane_gets_the_same_light_even_with_coarse_pixels():
-    sums = microscope_psf(Lens(0.75, 1, 512, 0.65, 1.5), (7, 99, 99)).sum(axis=(1, 2))
+    sums = microscope_psf(Lens(0.75, 1, 512, 0.65, 1.5), (4, 99, 99)).sum(axis=(1, 2))
     np.testing.assert_allclose(sums, 1 / 7, rtol=0.04)
 
 
@@ -56,7 +56,7 @@ def test_a_pinhole_narrows_the_focus_and_cuts_off_the_haze():
 
 def test_the_psf_is_no_larger_than_the_optics_need_or_the_image_allows():
     lens = Lens(1.4, 1.515, 520, 0.1, 0.25)
-    assert microscope_psf(lens, (5, 20, 99)).shape == (5, 19, 19)
+    assert microscope_psf(lens, (5, 20, 99)).shape == (9, 19, 19)
     assert microscope_psf(replace(lens, excitation=488, pinhole=1), ROOM).shape == (17, 21, 21)
 
 
@@ -118,6 +118,15 @@ def test_beads_are_averaged_without_clumps_hot_pixels_or_clipped_ones(planes):
     psf = average_beads(counts)
     truth = spot(psf.shape, np.array(psf.shape) // 2, sigmas)
     assert np.abs(psf - truth / truth.sum()).sum() < 0.08
+
+
+def test_a_widefield_bead_keeps_its_cone_and_a_wide_noisy_one_is_one_point():
+    random, truth = np.random.default_rng(0), blurs.widefield_psf()
+    cone = average_beads(random.poisson(100 + np.pad(truth, 4) * 2e4 / truth.max()))
+    assert cone.shape == truth.shape
+    assert np.abs(cone - truth).sum() < 0.2
+    wide = average_beads(random.poisson(100 + 300 * spot((1, 99, 99), (0, 50, 50), (1, 9, 9))))
+    assert wide.max() == pytest.approx(1 / (2 * np.pi * 81), rel=0.2)
 
 
 def test_noise_is_no_bead():

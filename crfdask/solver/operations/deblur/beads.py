@@ -12,11 +12,11 @@ _MOST_POINTS = 200
 _LARGEST_HALVES = (15, 31, 31)  # Planes and pixels, as for a computed PSF.
 # How far a PSF reaches from its centre, in widths at half its height: the first that enough points
 # have free round them. In a stack it has to hold the cone.
-_REACHES = (8, 6, 4, 3, 2)
+_REACHES = {True: (32, 24, 16, 12, 8, 6, 4, 3, 2), False: (6, 4, 3, 2)}
 _ENOUGH_POINTS = 3
 _MISFIT = 2  # Times the usual misfit to the median shape, beyond which a point is a clump.
 _LEAST_MISFIT = 0.05
-_FAINT = 4  # In deviations of the noise. Fainter parts of the average are smoothed, or else are 0.
+_CLEAR = 5  # In deviations of the noise, which chance hardly gives among a PSF's pixels.
 
 
 def average_beads(light: np.ndarray) -> np.ndarray:
@@ -83,11 +83,14 @@ def _lone(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return half the size of the PSF, and the points that have so much room."""
     room = np.minimum(points, np.array(shape) - 1 - points)
+    # Noise puts several peaks on a wide top. The brightest stands for them.
+    twins = spatial.KDTree(points[:, 1:]).query_pairs(widths[1:].min(), output_type="ndarray")
+    points, usable, room = (np.delete(one, twins[:, 1], axis=0) for one in (points, usable, room))
     apart = spatial.KDTree(points[:, 1:]).query(points[:, 1:], [2], p=np.inf)[0][:, 0]
     options = []
-    for reach in _REACHES if shape[0] > 1 else _REACHES[2:]:
+    for reach in _REACHES[shape[0] > 1]:
         halves = np.minimum(np.ceil(reach * widths), _LARGEST_HALVES).astype(int)
-        halves[0] = min(halves[0], np.median(room[usable, 0]))
+        halves[0] = min(halves[0], np.median(room[:, 0]))
         is_lone = apart > halves[1:].max() + 2 * widths[1:].max()
         options.append((halves, points[usable & is_lone & (room >= halves).all(axis=1)]))
     halves, lone = max(options, key=lambda option: min(len(option[1]), _ENOUGH_POINTS))
@@ -127,9 +130,16 @@ def _cleaned(mean: np.ndarray) -> np.ndarray:
     rim = np.concatenate([focus[0], focus[-1], focus[:, 0], focus[:, -1]])
     mean = mean - np.median(rim)
     noise = 1.48 * np.median(np.abs(rim - np.median(rim)))
-    is_bright = ndimage.uniform_filter(mean, (1, 3, 3)) > _FAINT * noise / 3
-    size = (min(len(mean), 3), 7, 7)
-    faint = ndimage.uniform_filter(mean * ~is_bright, size)
-    faint[faint < _FAINT * noise / np.sqrt(np.prod(size))] = 0
-    psf = np.maximum(np.where(is_bright, mean, faint), 0)
+    # Each pixel is the mean of the smallest neighbourhood in which it stands out.
+    psf = np.zeros_like(mean)
+    for size in ((1, 1, 1), (1, 3, 3), (1, 5, 5), (min(len(mean), 3), 7, 7)):
+        is_open = psf == 0
+        share = ndimage.uniform_filter(is_open.astype(float), size).clip(1e-6)
+        near = ndimage.uniform_filter(mean * is_open, size) / share
+        is_clear = is_open & (near > _CLEAR * noise / np.sqrt(share * np.prod(size)))
+        psf[is_clear] = near[is_clear]
+    parts = ndimage.label(psf, np.ones((3, 3, 3)))[0]
+    psf *= parts == parts.flat[psf.argmax()]
+    if not psf.any():
+        raise InputError("its points are lost in the noise. Expose for longer.")
     return psf / psf.sum()

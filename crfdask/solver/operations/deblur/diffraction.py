@@ -46,10 +46,10 @@ class Lens:
 
 
 def microscope_psf(lens: Lens, shape: tuple[int, int, int]) -> np.ndarray:
-    """Return (plane, row, column), as large as the optics need and an image of `shape` allows."""
+    """Return (plane, row, column), as large as the optics need and an image of `shape` can use."""
     reach = min(_CONFOCAL_RADII + lens.pinhole, _WIDEFIELD_DEPTHS)
     deep = (reach if lens.pinhole else _WIDEFIELD_DEPTHS) * lens.axial_radius
-    depth = min(int(deep / lens.step), _LARGEST_DEPTH, shape[0] // 2) if lens.step else 0
+    depth = min(int(deep / lens.step), _LARGEST_DEPTH, shape[0] - 1) if lens.step else 0
     cone = depth * lens.step * math.tan(math.asin(lens.na / lens.index))
     wide = reach * lens.airy_radius if lens.pinhole else _WIDEFIELD_RADII * lens.airy_radius + cone
     radius = min(math.ceil(wide / lens.pixel), LARGEST_RADIUS, (min(shape[1:]) - 1) // 2)
