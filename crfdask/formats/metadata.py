@@ -90,7 +90,7 @@ class Metadata:
     optics
         For each band, what is known of ``objective``, ``na``, the immersion's ``index``, the
         ``excitation`` and the emitted ``wavelength`` in nanometres, the ``pinhole`` in Airy units
-        and the ``pinhole_diameter`` in micrometres.
+        and the ``pinhole_diameter`` in micrometres. ``line_scan`` is 1 if rows are depth or time.
     history
         The records of the crfdask runs that made this image, oldest first.
     """

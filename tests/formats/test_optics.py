@@ -102,6 +102,14 @@ def test_a_lif_gives_them_by_detector_and_its_pinhole_survives(tmp_path):
     assert optics(tmp_path / "a.ome.tif") == optics(path)
 
 
+def test_a_scan_in_depth_is_not_taken_for_a_plane(tmp_path):
+    path = write_lif(tmp_path / "a.lif", [("line", "CZX", PIXELS[0])], LEICA)
+    assert (
+        "in depth"
+        in invoke("deblur", path, tmp_path / "a.tif", "--psf", "confocal:pixel=.1").stderr
+    )
+
+
 @needs_data
 @pytest.mark.parametrize(
     ("name", "expected"),

@@ -172,6 +172,8 @@ def _optics(image: Element, count: int) -> list[Json]:
     cameras = [{"wavelength": one.get("EmissionWavelength")} for one in image.iterfind(_CAMERAS)]
     lens = {"na": main.get("NumericalAperture"), "index": main.get("RefractionIndex")}
     found = next(one for one in (confocal, cameras, [Json()] * count) if len(one) == count)
+    rows = image.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription[@DimID='2']")
+    lens["line_scan"] = None if any(int(y.attrib["NumberOfElements"]) > 1 for y in rows) else "1"
     name, immersion = main.get("ObjectiveName"), main.get("Immersion")
     return [channel_optics(name, immersion, **lens, **light) for light in found]
 

@@ -81,7 +81,11 @@ def completed(name: str, kind: ImageKind, along: str | None) -> list[str]:
     if "pixel" not in typed and all(sides) and not math.isclose(*sides, rel_tol=_SQUARE):
         raise InputError(
             f"psf {form} needs square pixels, and the file's are {sides[0]:.3g} by {sides[1]:.3g} "
-            "µm, as in a scan in depth. Give a measured PSF, or pixel= if the file is wrong."
+            "µm. Give a measured PSF, or pixel= if the file is wrong."
+        )
+    if any("line_scan" in dict(band) for band in kind.optics):
+        raise InputError(
+            f"psf {form} cannot serve a line scanned in depth or time. Give a measured PSF."
         )
     bands = [
         {"pixel": sides[1], "step": step}
