@@ -56,6 +56,9 @@ class StepForm(QWidget):
         self.strength.setSingleStep(0.1)
         self.strength.setValue(1)
         self.strength.setToolTip("Below 1 keeps more grain, and above 1 smooths more.")
+        self.psf = QLineEdit()
+        self.psf.setPlaceholderText("widefield, confocal, beads:FILE or a file")
+        self.psf.setToolTip("Undo this blur and the noise, instead of mending the ticked kinds.")
         kinds, layout = QGridLayout(), _form(self)
         for number, (kind, box) in enumerate(self.kinds.items()):
             box.setChecked(kind in _USUAL_KINDS)
@@ -64,11 +67,15 @@ class StepForm(QWidget):
         layout.addRow("Mend", kinds)
         layout.addRow("", self.insist)
         layout.addRow("Stripes", self.stripes)
+        layout.addRow("PSF", self.psf)
         layout.addRow("Preset", self.preset)
         layout.addRow("Strength", self.strength)
 
     def step(self) -> dict[str, Any]:
         """Return the pipeline's one step."""
+        if psf := self.psf.text().strip():
+            how = {"preset": self.preset.currentText(), "strength": self.strength.value()}
+            return {"operation": "deblur", "psf": psf, **how}
         kinds = [kind for kind, box in self.kinds.items() if box.isChecked()]
         if not kinds:
             raise crfdask.InputError("Tick at least one kind of damage to mend.")

@@ -76,6 +76,20 @@ def test_real_files_become_layers(viewer, folder):
         assert values == crfdask.open_image(path).data.size, path
 
 
+def test_a_psf_deconvolves_a_stack(viewer, panel, tmp_path):
+    stack = np.array([noisy_picture(48, 48, z) for z in range(5)])
+    described = {"axes": "ZYX", **{f"PhysicalSize{axis}": 0.2 for axis in "ZYX"}}
+    described["Channel"] = {"EmissionWavelength": [520]}
+    tifffile.imwrite(tmp_path / "in.ome.tif", stack, metadata=described)
+    viewer.open(tmp_path / "in.ome.tif", plugin="crfdask")
+    panel.steps.psf.setText("widefield")
+    assert "numerical aperture" in press(panel, panel.preview_button)
+    panel.steps.psf.setText("widefield:na=1.2,index=1.33")
+    press(panel, panel.preview_button)
+    assert "wavelength=520,pixel=0.2,step=0.2" in panel.findings.toPlainText()
+    assert press(panel, panel.run_button).startswith("Finished")
+
+
 def test_the_preview_lies_over_what_is_visible_and_equals_the_run(viewer, panel, tmp_path):
     stack = np.array([[noisy_picture(300, 400, 2 * z + c) for c in (0, 1)] for z in range(3)])
     described = {"axes": "TCYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
