@@ -33,7 +33,7 @@ _DARK_FIELD = 0.3  # How far up its range the median of one lies, at most.
 _LEAST_MISFIT = 0.01  # A quick solve leaves this much with the true PSF.
 _EVEN_BACKGROUND = 0.03  # The share of its range that its darkest quarter spans, beside noise.
 _MOST_MISFIT = 0.05  # More would smooth fine detail away for the sake of haze.
-_WORTH_A_WORD = 0.02  # The share of the light that may be clipped in silence.
+_WORTH_A_WORD = 0.002  # The share of the light that may be clipped in silence.
 
 
 def counts_light(
@@ -144,7 +144,7 @@ class Deconvolver(Solving):
         return max(self.schedule.reach + max(np.shape(self.psf)[-2:]), self.default_halo)
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
-        return 190 + 8 * kind.bands
+        return 190 + np.size(self.psf) // 8000 + 8 * kind.bands  # A large PSF has a large rim.
 
     def describe(self) -> list[str]:
         lines = [self.noise.describe()]
@@ -152,7 +152,7 @@ class Deconvolver(Solving):
             lines.append(f"the PSF misses {100 * misfit:.2g} % of the light, which counts as noise")
         if self.clipped > _WORTH_A_WORD:
             lines.append(
-                f"about {100 * self.clipped:.0f} % of the light in bright places will be clipped "
+                f"about {100 * self.clipped:.2g} % of the light in bright places will be clipped "
                 f"at {self.top:.0f}. Convert the image to floats to keep it"
             )
         return lines

@@ -9,6 +9,9 @@ from scipy import special
 LARGEST_RADIUS = 31
 """In pixels. With `_LARGEST_DEPTH` it bounds the time and memory of a tile."""
 _LARGEST_DEPTH = 15  # Planes to each side of the focus.
+# Over a thin stack, the haze of bright planes reaches both ends. Unless the PSF does too, it is
+# taken for light in the end planes. A stack of so many planes is one tile deep in any case.
+_THIN_STACK, _THIN_RADIUS = 48, 45
 # In Airy radii. So many hold 97 % of the light in focus.
 _WIDEFIELD_RADII = 8
 # In axial radii. Light from further away is an even haze.
@@ -50,9 +53,11 @@ def microscope_psf(lens: Lens, shape: tuple[int, int, int]) -> np.ndarray:
     reach = min(_CONFOCAL_RADII + lens.pinhole, _WIDEFIELD_DEPTHS)
     deep = (reach if lens.pinhole else _WIDEFIELD_DEPTHS) * lens.axial_radius
     depth = min(int(deep / lens.step), _LARGEST_DEPTH, shape[0] - 1) if lens.step else 0
+    is_thin = bool(depth) and not lens.pinhole and shape[0] <= _THIN_STACK
+    depth, most = (shape[0] - 1, _THIN_RADIUS) if is_thin else (depth, LARGEST_RADIUS)
     cone = depth * lens.step * math.tan(math.asin(lens.na / lens.index))
     wide = reach * lens.airy_radius if lens.pinhole else _WIDEFIELD_RADII * lens.airy_radius + cone
-    radius = min(math.ceil(wide / lens.pixel), LARGEST_RADIUS, (min(shape[1:]) - 1) // 2)
+    radius = min(math.ceil(wide / lens.pixel), most, (min(shape[1:]) - 1) // 2)
 
     spacing, pinhole = lens.airy_radius / _SAMPLES, lens.pinhole * lens.airy_radius
     corner = math.sqrt(2) * (radius + 1) * lens.pixel
