@@ -26,10 +26,14 @@ from crfdask.solver.units import Units
 from crfdask.stored import stored
 
 _STACK_HALO, _RIM_REACH = 48, 32
+_LEAST_STEPS = 2  # Towards the unknown data, in each fit.
 _SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
 _NOISE_REACH = 3  # In sigmas.
 _WHITE = 380  # In grey levels: the strongest edge that is no highlight, as on overexposed paper.
 _GLARE = 2  # Pixels round a highlight that hold more of its light than the prior would believe.
+
+Shares = list[tuple[np.ndarray, np.ndarray | float]]
+"""PSFs, each with its weight at each pixel."""
 
 
 @stored("Deblurring")
@@ -51,6 +55,8 @@ class Deblurrer(Solving):
     """The part of `sigma` that stands for the error of the PSF."""
     top: float = math.inf
     """The value of a saturated pixel, whose light is unknown."""
+    last_error: float = 0.0
+    """If given, the result is fitted to the data once more, as if its error had this variance."""
 
     @property
     def noise(self) -> NoiseModel:
@@ -90,6 +96,10 @@ class Deblurrer(Solving):
         places = np.indices(psf.shape).reshape(psf.ndim, -1)
         variance = np.linalg.eigvalsh(np.cov(places, aweights=psf.ravel(), ddof=0))[-1]
         return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, 4))
+
+    def blurs(self, origin: tuple[int, int], shape: Sequence[int]) -> Shares:
+        """Return the blur of a rectangle of the image."""
+        return [(np.array(self.psf), 1.0)]
 
     def noise_power(self, band: int, shape: Sequence[int]) -> np.ndarray:
         """Return a band's relative noise power, on the grid of a real Fourier transform."""
@@ -136,7 +146,10 @@ class Deblurrer(Solving):
         used = np.s_[:] if self.plane_halo else np.s_[:, 0]
         observation = _Blurred(bands[used], saturated[used], wider, self)
         sharp = solve(observation, self.schedule.stages, self.schedule.prior, threads)
-        sharp = observation.canvas.inside(sharp).reshape(len(sharp), *bands.shape[1:])
+        sharp = observation.canvas.inside(sharp)
+        if self.last_error:
+            sharp = observation.fitted(sharp, self.sigma**2 / self.last_error, _LEAST_STEPS)
+        sharp = sharp.reshape(len(sharp), *bands.shape[1:])
         del observation
         results = []
         for core, plane in zip(cores, planes, strict=True):
@@ -185,7 +198,7 @@ class _Blurred:
         self._job, self._inside = job, tuple(map(slice, bands.shape[1:]))
         sizes = np.add(bands.shape[1:], 2 * np.array(job.rims)).tolist()
         shape = [fft.next_fast_len(size, real=True) for size in sizes]
-        blur = Blur(np.array(job.psf), shape)
+        blurs = [(Blur(psf, shape), share) for psf, share in job.blurs(region.origin, shape)]
         lit = ndimage.maximum_filter(~np.isnan(bands).all(axis=0), [2 * n + 1 for n in job.rims])
         self.wanted = None if lit.all() else lit
         levels = (job.radius + job.schedule.largest_patch).bit_length()
@@ -198,26 +211,33 @@ class _Blurred:
         if saturated.any():
             data[:, *self._inside][_glare(bands, saturated, job)] = np.nan
         reach = job.ringing + _RIM_REACH if job.ringing else max(shape)
-        self._inverses = [
-            Inverse(blur, data[band], sharp, functools.partial(job.noise_power, band), reach)
-            for band, sharp in enumerate(self._sharp)
-        ]
+        self._inverses = []
+        for band, sharp in enumerate(self._sharp):
+            power = functools.partial(job.noise_power, band)
+            self._inverses.append(
+                [(Inverse(blur, data[band].copy(), sharp, power, reach), w) for blur, w in blurs]
+            )
         self._previous = self.canvas.pad(job.units.basis.rotate(self._sharp[:, *self._inside]))
 
     def start(self) -> np.ndarray:
         return self._previous.copy()
 
+    def fitted(self, planes: np.ndarray, ridge: float, steps: int) -> np.ndarray:
+        """Return the planes near these whose blur fits the data."""
+        basis = self._job.units.basis
+        self._sharp[:, *self._inside] = basis.unrotate(planes)
+        for inverses, sharp in zip(self._inverses, self._sharp, strict=True):
+            sharp[...] = sum(one.correct(sharp, ridge, steps) * share for one, share in inverses)
+        return basis.rotate(self._sharp[:, *self._inside])
+
     def target(self, estimate: np.ndarray, stage: Stage, index: int) -> Target:
-        basis, noise = self._job.units.basis, self._job.sigma**2
+        noise = self._job.sigma**2
         variance = stage.variance + stage.noise_factor * noise
         extrapolate(estimate.ravel(), self._previous.ravel(), np.float32(stage.momentum))
-        self._sharp[:, *self._inside] = basis.unrotate(self.canvas.inside(estimate))
         # The guess at the unknown data carries over, but the first stages must converge: their
         # errors would stay, and make an image's edge depend on the size of its tile.
-        steps = round(max(20 * 0.7**index, 2) * self._job.length_factor)
-        for inverse, sharp in zip(self._inverses, self._sharp, strict=True):
-            sharp[...] = inverse.correct(sharp, stage.pull * noise / variance, steps)
-        sharp = basis.rotate(self._sharp[:, *self._inside])
+        steps = round(max(20 * 0.7**index, _LEAST_STEPS) * self._job.length_factor)
+        sharp = self.fitted(self.canvas.inside(estimate), stage.pull * noise / variance, steps)
         if stage.blend == 0:
             self.canvas.inside(estimate)[...] = sharp
             return Target(estimate, variance)

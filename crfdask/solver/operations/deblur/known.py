@@ -40,12 +40,13 @@ def restorer_for(
     psf, noise = as_tuples(_trimmed(np.array(kernel))), noise_for(request.sigma, kind, sample)
     if counts_light(request, np.ndim(psf), noise, kind, sample):
         return Deconvolver.measure(request, psf, noise, kind, sample, whole)
-    return _deblurrer(request, psf, noise, kind, sample)
+    return deblurrer_for(request, psf, noise, kind, sample)
 
 
-def _deblurrer(
+def deblurrer_for(
     request: Request, psf: tuple, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
 ) -> Deblurrer:
+    """Return what undoes a PSF under Gaussian noise."""
     units = Units.measure(replace(request, sigma=noise), kind, sample)
     sigma = max(units.sigma * _noisier_parts(units, kind, sample), _LEAST_SIGMA)
     if np.dtype(kind.dtype).kind != "f":

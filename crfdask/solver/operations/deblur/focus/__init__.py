@@ -1,0 +1,1 @@
+"""Focus that changes smoothly across the field."""
