@@ -12,6 +12,7 @@ from crfdask.jobs.cluster.calls import one_blas_thread
 from crfdask.jobs.job_input import JobInput, filled_mask
 from crfdask.reports import wording
 from crfdask.reports.crops import Crop, parts
+from crfdask.reports.draw.focus import focus_panels
 from crfdask.reports.draw.plots import stripe_plots
 from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
@@ -36,6 +37,7 @@ def findings_panel(recipe: Recipe, source: Source) -> Json:
     repairs = [one for step in steps for one in step.restorers if isinstance(one, Repair)]
     return {
         "rows": finding_rows(recipe.repairs.describe()),
+        "focus": focus_panels(recipe, source),
         "stripes": stripe_plots([one for repair in repairs for one in repair.profiles()], source),
     }
 
