@@ -28,6 +28,7 @@ PARTS = (
     "tracks",
     "stacks",
     "seams",
+    "inexact",
     "deconvolution",
     "detail",
     "screens",
