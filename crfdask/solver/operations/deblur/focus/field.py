@@ -75,9 +75,7 @@ def find_focus(
     )
     nodes = stiff if is_plain else supple
     # Where no window told, such as on bare glass, the map must not run on far.
-    nodes = np.sqrt(
-        np.maximum(nodes.clip(0, _BEYOND * np.max(hats @ nodes)) ** 2 - _NATURAL**2, 0)
-    )
+    nodes = np.sqrt(np.maximum(nodes.clip(0, _BEYOND * np.max(hats @ nodes)) ** 2 - _NATURAL**2, 0))
     return FocusMap(as_tuples(nodes.reshape(_NODES, _NODES).round(2)), shape), evidence
 
 
