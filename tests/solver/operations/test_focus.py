@@ -43,7 +43,9 @@ def mapped(restorer):
 @pytest.mark.parametrize("widths", [TILT, BOWL], ids=["tilt", "bowl"])
 def test_the_map_is_found_and_stored(widths):
     restorer = follower(unevenly(widths))
-    assert rms(mapped(restorer), widths) < 0.25
+    measured = np.s_[24:-24, 24:-24]  # Beyond the windows' centres the map is only continued.
+    assert rms(mapped(restorer)[measured], widths[measured]) < 0.2
+    assert (mapped(restorer) - widths).max() < 0.4
     assert from_json(to_json(restorer)) == restorer
 
 
