@@ -27,16 +27,18 @@ _TURNS = 8  # At each scale.
 # The price of an edge, for grey levels from 0 to 1. While it is high only the boldest edges
 # stay, and no blur at all is not a cheap explanation.
 _FIRST_PRICE, _LAST_PRICE = 2e-2, 8e-4
+_NOISE_PRICE = 5  # In variances of the noise, whose grains would otherwise pass for edges.
 _STIFFEST, _STIFFENING = 4.0, 2.5  # Of the tie between the cartoon and its sparse gradients.
 _RIDGE = 0.02  # Of the edges' mean power.
 _FAINTEST = 0.03  # Of the largest weight.
 
 
-def sketch(excerpt: Excerpt) -> np.ndarray:
-    """Return the kernel."""
+def sketch(excerpt: Excerpt, sigma: float) -> np.ndarray:
+    """Return the kernel, given the noise in grey levels."""
     reach = min(REACH, min(excerpt.values.shape) // 8)
     levels = math.ceil(math.log(reach / _COARSEST_REACH, _ZOOM))
-    prices = np.geomspace(_FIRST_PRICE, _LAST_PRICE, (levels + 1) * _TURNS).reshape(-1, _TURNS)
+    last = np.clip(_NOISE_PRICE * (sigma / 255) ** 2, _LAST_PRICE, _FIRST_PRICE)
+    prices = np.geomspace(_FIRST_PRICE, last, (levels + 1) * _TURNS).reshape(-1, _TURNS)
     kernel = np.ones((1, 1), np.float32)
     for level, of_level in zip(range(levels, -1, -1), prices.tolist(), strict=True):
         factor = _ZOOM**-level

@@ -1,5 +1,6 @@
 """The blurs that a few numbers describe, each fitted from a sketched kernel."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -28,17 +29,20 @@ class Explanation(NamedTuple):
 def defocus(sketched: np.ndarray, spectrum: Periodogram, zoom: int) -> Explanation:
     """Fit a disk. The excerpt is smaller than the image by ``zoom``."""
     radius = math.sqrt(2 * np.trace(_spread(sketched))) + 0.1
-    (radius,), fit = _searched(lambda size: f"disk:{size}", [radius], spectrum)
+    (radius,), fit = _searched(lambda size: f"disk:{size}", [[radius]], spectrum)
     radius *= zoom
     return Explanation(_drawn(f"disk:{radius}"), f"defocus of radius {radius:.1f} pixels", fit)
 
 
-def trail(sketched: np.ndarray, spectrum: Periodogram, zoom: int) -> Explanation:
-    """Fit a straight line."""
+def trail(sketched: np.ndarray, echo: np.ndarray, spectrum: Periodogram, zoom: int) -> Explanation:
+    """Fit a straight line, from the sketch or from the spectrum's echo."""
     spread = _spread(sketched)
     narrow, wide = np.linalg.eigvalsh(spread)
-    start = [math.sqrt(12 * max(wide - narrow, 0) + 1), _degrees(spread)]
-    (length, angle), fit = _searched(lambda size, turn: f"motion:{size},{turn}", start, spectrum)
+    starts = [
+        [math.sqrt(12 * max(wide - narrow, 0) + 1), _degrees(spread)],
+        [math.hypot(*echo), math.degrees(math.atan2(-echo[0], echo[1]))],
+    ]
+    (length, angle), fit = _searched(lambda size, turn: f"motion:{size},{turn}", starts, spectrum)
     length *= zoom
     words = f"a trail of {length:.1f} pixels at {round(angle) % 180} degrees"
     return Explanation(_drawn(f"motion:{length},{angle}"), words, fit)
@@ -65,7 +69,12 @@ def gaussian_like(sketched: np.ndarray) -> tuple[np.ndarray, float]:
     terms = optimize.least_squares(misfit, start, max_nfev=30).x
     root = np.array([[terms[3], 0], [terms[4], terms[5]]])
     spread = np.linalg.inv(root.T @ root + np.eye(2) / len(sketched) ** 2)
-    return spread, float(np.sum(misfit(terms) ** 2) / np.sum(sketched**2))
+    # A wide blur passes no fine detail, so the sketch is rough from pixel to pixel.
+    rest, whole = (
+        ndimage.gaussian_filter(one.reshape(sketched.shape), width / 4)
+        for one in (misfit(terms), sketched)
+    )
+    return spread, float(np.sum(rest**2) / np.sum(whole**2))
 
 
 def softness(spread: np.ndarray, fit: SpectrumFit, zoom: int) -> Explanation:
@@ -81,7 +90,7 @@ def softness(spread: np.ndarray, fit: SpectrumFit, zoom: int) -> Explanation:
 
 
 def _searched(
-    name: Callable[..., str], start: Sequence[float], spectrum: Periodogram
+    name: Callable[..., str], starts: Sequence[Sequence[float]], spectrum: Periodogram
 ) -> tuple[list[float], SpectrumFit]:
     """Return the size, and any angle, at which a named PSF fits best."""
     fits: dict[tuple[float, ...], SpectrumFit] = {}
@@ -95,9 +104,9 @@ def _searched(
             fits[key] = spectrum.fit(_drawn(name(*key)), fits[best()] if fits else None)
         return fits[key].cost
 
-    for scale in _SCALES:
+    for start, scale in itertools.product(starts, _SCALES):
         cost([start[0] * scale, *start[1:]])
-    steps = np.diag([0.025 * best()[0], 2.0][: len(start)])
+    steps = np.diag([0.025 * best()[0], 20 / best()[0]][: len(start)])
     corners = np.array([best(), *(best() + steps)])
     options = {"initial_simplex": corners, "maxfev": _TRIES * len(start), "xatol": 0.02, "fatol": 1}
     optimize.minimize(cost, best(), method="Nelder-Mead", options=options)

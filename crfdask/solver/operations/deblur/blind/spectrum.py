@@ -89,6 +89,18 @@ class Periodogram:
         nearby = ndimage.uniform_filter(passed, period, mode=("wrap", "mirror"))
         return self._fit((passed + _DIP_FLOOR * nearby)[self._kept], start, _LOOSE)
 
+    def echo(self, smooth: SpectrumFit) -> np.ndarray:
+        """Return the rows and columns between a trail's ends, from the period of the dips."""
+        signal = np.exp(np.clip(self._basis @ smooth.terms[:-1], -60, 60))
+        total = signal + smooth.sigma**2
+        ripples = np.zeros(self._kept.shape)
+        ripples[self._kept] = np.log(self._powers / total + _DIP_FLOOR)
+        ripples[self._kept] = (ripples[self._kept] - ripples[self._kept].mean()) * signal / total
+        reach = min(self._shape) // 5
+        lags = np.arange(-reach, reach + 1)
+        cepstrum = fft.irfft2(ripples, self._shape)[np.ix_(lags, lags)]
+        return lags[list(np.unravel_index(cepstrum.argmin(), cepstrum.shape))]
+
     def _fit(self, passed: np.ndarray | float, terms: np.ndarray, firmness: float) -> SpectrumFit:
         """Run Fisher scoring, with steps that are halved until they gain."""
         precision = np.ones(len(terms))
