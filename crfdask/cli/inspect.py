@@ -13,7 +13,8 @@ from crfdask.cli import options
 @options.finding
 @options.image_choice
 @click.option("--save-noise", metavar="FILE", help="Save the noise model, for --noise.")
-@click.option("--overwrite", is_flag=True, help="Replace the file of --save-noise if it exists.")
+@options.save_psf
+@click.option("--overwrite", is_flag=True, help="Replace a file to be saved if it exists.")
 @options.as_json
 def command(as_json: bool, **given: Any) -> None:
     """Describe a file, its damage and a run's cost.
@@ -31,3 +32,5 @@ def command(as_json: bool, **given: Any) -> None:
         click.echo(inspection_text(found, shutil.get_terminal_size((100, 24)).columns))
     if given["save_noise"] is not None:
         click.echo(f"Saved the noise model to {given['save_noise']}.", err=True)
+    if given["save_psf"] is not None:
+        click.echo(found["blur"]["saved"], err=True)

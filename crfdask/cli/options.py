@@ -64,6 +64,9 @@ encoding = together(
         help="Keep a slide's label and macro pictures, which may name the patient.",
     ),
 )
+save_psf = click.option(
+    "--save-psf", metavar="FILE.npy", help="Save the blur, for --psf on other images."
+)
 dry_run = click.option(
     "--dry-run", is_flag=True, help="Print tiles, memory, size and time, and write nothing."
 )

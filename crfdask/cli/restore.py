@@ -108,6 +108,7 @@ def inpaint(**given: Any) -> None:
     "motion:LENGTH,DEGREES. For a microscope: widefield, confocal, beads:FILE, a stack or "
     "gaussian:Z,Y,X. Repeat it for each channel. The default, auto, estimates it.",
 )
+@options.save_psf
 @options.blanks
 @_common
 def deblur(**given: Any) -> None:
@@ -119,7 +120,13 @@ def deblur(**given: Any) -> None:
 
 
 def _restore(
-    operation: str, *, dry_run: bool, as_json: bool, report: str | None, **given: Any
+    operation: str,
+    *,
+    dry_run: bool,
+    as_json: bool,
+    report: str | None,
+    save_psf: str | None = None,
+    **given: Any,
 ) -> None:
     from crfdask.cli import terminal
     from crfdask.cli.report import check_report, write_report
@@ -133,10 +140,16 @@ def _restore(
     cluster = ClusterSpec(**{name: given.pop(name) for name in _CLUSTER_OPTIONS if name in given})
     job = Job(steps=(make_step(operation, has_mask="mask" in files, **given),), **files)
     check_report(report, [job])
+    if save_psf is not None:
+        from crfdask.reports import psf
+
+        target = psf.check_psf_file(save_psf, overwrite=job.overwrite, keep=(job.input, job.output))
     with terminal.Terminal() as news, terminal.json_even_if_failed(as_json):
         summary = plan_job(job, cluster) if dry_run else restore_file(job, cluster, progress=news)
         for line in (terminal.plan_lines if dry_run else terminal.summary_lines)(summary):
             news.say(line)
+        if save_psf is not None and not dry_run:
+            news.say(psf.save_psf(target, psf.psfs_of_run(summary)))
     if not dry_run:
         write_report(report, summary, job)
     if as_json:

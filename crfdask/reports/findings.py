@@ -14,6 +14,7 @@ from crfdask.reports import wording
 from crfdask.reports.crops import Crop, parts
 from crfdask.reports.draw.focus import focus_panels
 from crfdask.reports.draw.plots import stripe_plots
+from crfdask.reports.psf import psf_pictures
 from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.repair import Repair
@@ -39,6 +40,7 @@ def findings_panel(recipe: Recipe, source: Source) -> Json:
         "rows": finding_rows(recipe.repairs.describe()),
         "focus": focus_panels(recipe, source),
         "stripes": stripe_plots([one for repair in repairs for one in repair.profiles()], source),
+        "psfs": psf_pictures(recipe),
     }
 
 

@@ -16,16 +16,19 @@ from crfdask.jobs.plan import plan_image
 from crfdask.jobs.progress import duration
 from crfdask.jobs.retries import unreachable_is_bad_input
 from crfdask.jobs.spec.job import make_step
-from crfdask.reports import wording
+from crfdask.reports import psf, wording
 from crfdask.reports.crops import Sampler
 from crfdask.reports.files import check_file, write_file
 from crfdask.reports.findings import finding_rows
 from crfdask.solver.diagnosis import Diagnosis
+from crfdask.solver.evidence import FOUND, Evidence
 from crfdask.solver.noise import NoiseModel, estimate_noise_model, measured_once
 from crfdask.solver.operations import Denoise, Restore
+from crfdask.solver.operations.deblur.blind.choice import estimate_blur
 from crfdask.solver.preparation import prepare
 from crfdask.solver.request import PRESETS
 from crfdask.solver.tile import Tile
+from crfdask.solver.whole import WholeImage
 from crfdask.stored import Json
 
 _PLAN_ITEMS = (
@@ -52,6 +55,7 @@ def inspect_image(
     axes: str | None = None,
     alpha: str | None = None,
     save_noise: str | os.PathLike[str] | None = None,
+    save_psf: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Json:
     """Describe an image from its headers and a bounded sample. ``docs/preview.md`` has the keys."""
@@ -61,10 +65,14 @@ def inspect_image(
         source = open_source(absolute(image), series=series, axes=axes, alpha=alpha)
         facts, refusal = source.describe(), source.refusal()
         if refusal is not None:
-            if save_noise is not None:
-                raise InputError(f"There is no noise model to save. {refusal}")
+            if save_noise is not None or save_psf is not None:
+                what = "PSF" if save_noise is None else "noise model"
+                raise InputError(f"There is no {what} to save. {refusal}")
             return strict_json(facts | {"restorable": False, "refusal": refusal})
-        target = None
+        target = psf_target = None
+        if save_psf is not None:
+            keep = (*source.reader.files, save_noise)
+            psf_target = psf.check_psf_file(save_psf, overwrite=overwrite, keep=keep)
         if save_noise is not None:
             target = check_file(save_noise, overwrite=overwrite, keep=source.reader.files)
         with JobInput(source).readable() as reader, measured_once():
@@ -72,9 +80,14 @@ def inspect_image(
             sample = sampler.sample
             noise = estimate_noise_model(sample, reader.kind)
             found = Diagnosis(reader.survey([request])).to_dict()
+            whole = WholeImage(source.shape, reader.read_salvaging)
+            weights, blur = estimate_blur(reader.kind, sample, whole)
             runs = {preset: _cost(reader, noise, sample, preset) for preset in PRESETS}
     if target is not None:
         write_file(target, f"{json.dumps(noise.to_dict())}\n".encode())
+    sharpness = blur.to_dict() | {"description": _sharpness_in_words(blur)}
+    if psf_target is not None:
+        sharpness["saved"] = psf.save_psf(psf_target, [weights] * (blur.outcome == FOUND))
     if sampler.notes:
         facts["notes"] = facts.get("notes", []) + sampler.notes
     measured = {
@@ -85,8 +98,20 @@ def inspect_image(
         "model": noise.to_dict(),
     }
     return strict_json(
-        facts | {"restorable": True, "findings": found, "noise": measured, "runs": runs}
+        facts
+        | {"restorable": True, "findings": found, "noise": measured}
+        | {"blur": sharpness, "runs": runs}
     )
+
+
+def _sharpness_in_words(blur: Evidence) -> str:
+    softness = dict(blur.measured).get("softness")
+    if softness is None:
+        return f"Not measured: {blur.reason}"
+    if blur.outcome == FOUND:
+        return f"Blurred: {blur.reason}. To undo it, use restore --fix blur,noise"
+    verdict = f"Unsure: {blur.reason}" if blur.is_doubt else "Sharp"
+    return f"{verdict}. Its softness is {softness:.1f} pixels, and a sharp photograph's under 0.8"
 
 
 def _cost(reader: JobInput, noise: NoiseModel, sample: Sequence[Tile], preset: str) -> Json:
@@ -110,6 +135,7 @@ def inspection_text(found: Json, width: int = 100) -> str:
     else:
         noise = NoiseModel.from_dict(found["noise"]["model"])
         blocks.append(_lines(wording.noise_rows(noise, found["noise"]["share_of_contrast"]), width))
+        blocks.append(_lines([("Sharpness", found["blur"]["description"])], width))
         rows = finding_rows(found["findings"]["description"])
         blocks.append(["crfdask restore would find:", *_lines(rows, width)])
         costs = [(preset, _cost_in_words(run)) for preset, run in found["runs"].items()]

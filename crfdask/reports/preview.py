@@ -99,11 +99,10 @@ def write_preview(
     finders = [part for part in whole_job.parts(reader.kind) if isinstance(part, Finder)]
     whole = WholeImage(source.shape, reader.read_salvaging)
     repairs = prepare(finders, reader.kind, sampler.sample, whole)
-    of_noise = [part for part in whole_job.parts(reader.kind) if isinstance(part, Denoise)]
-    request = of_noise[0] if of_noise else make_step(Denoise.operation, sigma=sigma, noise=noise)
+    solved = [part for part in whole_job.parts(reader.kind) if not isinstance(part, Finder)]
     with measured_once():
-        model, recipes = _prepare(request, choices * bool(of_noise), reader, sampler, repairs)
-    if not of_noise:
+        model, recipes = _prepare(whole_job, solved, choices, reader, sampler, repairs)
+    if not solved:
         choices = [Choice("balanced", 1.0)]
         recipes = {choices[0]: repairs}
     usual = recipes[Choice("balanced", 1.0)]
@@ -150,15 +149,20 @@ def write_preview(
 
 
 def _prepare(
-    request: Request, choices: Sequence[Choice], reader: JobInput, sampler: Sampler, repairs: Recipe
+    request: Request,
+    solved: Sequence[Request],
+    choices: Sequence[Choice],
+    reader: JobInput,
+    sampler: Sampler,
+    repairs: Recipe,
 ) -> tuple[NoiseModel, dict[Choice, Recipe]]:
     """Return the noise, and for each choice the very recipe that a run would use."""
     kind, is_estimated = reader.kind, request.sigma is None
     sample = repairs.as_later_steps_see(sampler.sample)
     model = noise_for(request.sigma, kind, unscreened(sample))
     recipes = {}
-    for choice in choices:
-        steps = [dataclasses.replace(request, **choice._asdict())]
+    for choice in choices if solved else ():
+        steps = [dataclasses.replace(part, **choice._asdict()) for part in solved]
         if is_estimated or repairs.steps:
             last = prepare(
                 steps, kind, sample, WholeImage(reader.source.shape, sampler.read), repairs
@@ -167,7 +171,7 @@ def _prepare(
             last = survey(steps, kind, reader.source.shape, sampler.read)
         evidence = tuple(dict.fromkeys(repairs.evidence + last.evidence))
         recipes[choice] = Recipe(
-            kind, repairs.steps + last.steps, repairs.absent, last.axis, evidence
+            kind, repairs.steps + last.steps, repairs.absent + last.absent, last.axis, evidence
         )
     return model, recipes
 
