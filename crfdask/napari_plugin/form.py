@@ -44,7 +44,7 @@ class StepForm(QWidget):
         self.image.setSizeAdjustPolicy(
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
-        self.kinds = {kind: QCheckBox(kind) for kind in (*_USUAL_KINDS, "dust", "screen")}
+        self.kinds = {kind: QCheckBox(kind) for kind in (*_USUAL_KINDS, "dust", "screen", "blur")}
         self.stripes = _choice("auto", "vertical", "horizontal")
         self.stripes.setEditable(True)
         self.stripes.setToolTip("Their direction, or degrees clockwise from the columns.")

@@ -11,6 +11,7 @@ from tests.formats.helpers import picture, write_geotiff
 from tests.jobs.support import GATE_FOLDER, marks, noisy_picture, write_tiff
 from tests.napari_plugin.conftest import settle
 from tests.shared_data import DATA, needs_data
+from tests.solver.operations.test_blind import blurred
 
 
 def press(panel, button):
@@ -162,3 +163,10 @@ def test_a_run_shows_progress_can_be_cancelled_and_continues(viewer, panel, tmp_
     gate.write_text("1000")
     assert press(panel, panel.run_button).startswith("Finished")
     assert viewer.layers[-1].multiscale
+
+
+def test_a_ticked_blur_is_found(viewer, panel):
+    viewer.add_image(blurred("disk:3")[:128, :128])
+    panel.steps.kinds["blur"].setChecked(True)
+    press(panel, panel.preview_button)
+    assert "blur: defocus of radius 3" in panel.findings.toPlainText()
