@@ -29,6 +29,7 @@ PARTS = (
     "stacks",
     "seams",
     "inexact",
+    "blind",
     "deconvolution",
     "detail",
     "screens",
