@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import ndimage
 from skimage import data
 
@@ -94,6 +95,13 @@ def test_auto_follows_it_alike_in_any_tile():
     assert psnr(whole, scene) > psnr(image, scene) + 2
     assert rms(whole[:, :60], scene[:, :60]) < 1.1 * rms(image[:, :60], scene[:, :60])
     assert 0 < rms(whole, tiled) < 0.05
+
+
+def test_a_jpeg_does_not_ring_though_it_shows_little_noise(tmp_path):
+    Image.fromarray(unevenly(2.4 * DOWN).clip(0, 255).astype("uint8")).save(tmp_path / "in.jpg")
+    image = np.array(Image.open(tmp_path / "in.jpg"))
+    assert follower(image.astype(float))
+    assert psnr(crfdask.deblur(image, "auto", preset="fast"), SCENE) > psnr(image, SCENE) + 0.5
 
 
 def test_the_report_draws_the_map(tmp_path):

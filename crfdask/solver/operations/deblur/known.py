@@ -44,9 +44,17 @@ def restorer_for(
 
 
 def deblurrer_for(
-    request: Request, psf: tuple, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
+    request: Request,
+    psf: tuple,
+    noise: NoiseModel,
+    kind: ImageKind,
+    sample: Sequence[Tile],
+    rough: float = 0.0,
 ) -> Deblurrer:
-    """Return what undoes a PSF under Gaussian noise."""
+    """Return what undoes a PSF under Gaussian noise.
+
+    The misfit of a `rough` PSF is not measured: with the noise, it makes so many grey levels.
+    """
     units = Units.measure(replace(request, sigma=noise), kind, sample)
     sigma = max(units.sigma * _noisier_parts(units, kind, sample), _LEAST_SIGMA)
     if np.dtype(kind.dtype).kind != "f":
@@ -54,7 +62,10 @@ def deblurrer_for(
     top, misfit = _top(kind, sample) if request.is_tuned else math.inf, 0.0
     if request.sigma is None and request.strength and np.ndim(psf) == 2:
         plain = max(sigma / request.strength, _LEAST_SIGMA)
-        misfit = request.strength * misfit_of(np.array(psf), units, plain, top, kind, sample)
+        if rough:
+            misfit = request.strength * math.sqrt(max(rough**2 - plain**2, 0))
+        else:
+            misfit = request.strength * misfit_of(np.array(psf), units, plain, top, kind, sample)
     sigma, preset = math.hypot(sigma, misfit), request.preset
     name = "balanced-stack" if np.ndim(psf) == 3 else preset
     stages = tables.load(f"deblur-{name}") if isinstance(preset, str) else preset

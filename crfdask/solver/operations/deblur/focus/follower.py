@@ -18,7 +18,9 @@ from crfdask.stored import stored
 # The Gaussians that are undone, in pixels. Any other is a blend of the two beside it.
 _LADDER = (0.0, 0.5, 0.8, 1.1, 1.45, 1.8, 2.2, 2.6, 3.1, 3.6, 4.2, 5.0)
 # In grey levels squared. The last stage would smooth the grain of what was sharp all along.
-_LAST_ERROR = 4.0
+_LAST_ERROR = 6.0
+# In grey levels. A lens's blur is no Gaussian, and with less noise it rings, as do a JPEG's blocks.
+_ROUGH = 3.0
 
 
 @stored("FollowingFocus")
@@ -60,8 +62,8 @@ def follow_focus(
     focus, evidence = found
     first = np.searchsorted(_LADDER, np.min(focus.widths), "right") - 1
     ladder = _LADDER[first : np.searchsorted(_LADDER, np.max(focus.widths)) + 1]
-    told = replace(request, sigma=units.noise)
-    widest = deblurrer_for(told, checked_psf(_gaussian(ladder[-1])), units.noise, kind, sample)
+    psf = checked_psf(_gaussian(ladder[-1]))
+    widest = deblurrer_for(request, psf, units.noise, kind, sample, _ROUGH)
     settled = {field.name: getattr(widest, field.name) for field in fields(widest)}
     settled["last_error"] = _LAST_ERROR
     return Finding(Follower(**settled, focus=focus, ladder=ladder), (evidence,))
