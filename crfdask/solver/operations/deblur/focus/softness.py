@@ -8,7 +8,7 @@ _SLOPES = np.linspace(0.5, 4.5, 11)  # Of a sharp scene's log power against log 
 _USUAL_SLOPE, _SLOPE_SPREAD = 2.6, 0.5  # and what photographs, slides and scans have.
 _RINGS = np.geomspace(0.04, 0.45, 15)  # In cycles per pixel.
 _SCATTER = 0.3  # Of a ring's log power about the model.
-_FAINTEST = 0.5  # In grey levels squared. Below this, compression and rounding shape a spectrum.
+_FAINTEST = 4.0  # In grey levels squared. Below this, a JPEG's blocks would pass for sharp detail.
 _STEPS = 4
 
 
