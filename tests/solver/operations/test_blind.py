@@ -12,6 +12,7 @@ from skimage import data
 
 import crfdask
 from benchmarks import blurs
+from crfdask.solver.operations.deblur.blind.texture import textured_share
 from crfdask.solver.operations.deblur.psf import checked_psf
 from tests.shared_data import DATA, needs_data
 from tests.solver.pictures import colour, grey, noisy, psnr
@@ -70,6 +71,19 @@ def test_a_shake_is_found_the_right_way_round_and_undone():
 def test_a_sharp_picture_is_left_as_it_is(clean, sigma):
     image = noisy(clean, sigma)
     np.testing.assert_array_equal(crfdask.deblur(image), image)
+
+
+def test_cloth_is_texture_and_neither_edges_nor_noise_are():
+    rows, columns = np.indices(CLEAN.shape)
+    cloth = 35 * np.sin(1.3 * columns + 0.7 * rows) * (rows >= 128)
+    assert textured_share(noisy(CLEAN, 10)) < 0.02
+    assert 0.15 < textured_share(noisy(CLEAN + cloth, 10)) < 1 / 3  # Edges outweigh some of it.
+
+
+@needs_data
+def test_cloth_is_not_taken_for_shake():
+    clean = np.array(Image.open(DATA / "classic/barbara.png"), float)[256:, 256:]
+    assert not crfdask.estimate_psf(noisy(clean, 10)).found
 
 
 def test_a_failed_estimate_is_said_and_can_be_overruled(caplog):

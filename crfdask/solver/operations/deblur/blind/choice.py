@@ -13,6 +13,7 @@ from crfdask.solver.operations.deblur.blind.edges import REACH, sketch
 from crfdask.solver.operations.deblur.blind.excerpt import LEAST_SIDE, Excerpt, excerpt_of
 from crfdask.solver.operations.deblur.blind.polish import polished
 from crfdask.solver.operations.deblur.blind.spectrum import Periodogram, SpectrumFit
+from crfdask.solver.operations.deblur.blind.texture import textured_share
 from crfdask.solver.tile import ImageKind, Tile
 from crfdask.solver.whole import WholeImage
 
@@ -27,6 +28,9 @@ _SOFT, _SURELY_SOFT = 1.0, 1.15  # Undoing less softness may harm a sharp pictur
 # In nats for each frequency above the noise: what a kernel's dips add to a smooth spectrum's fit.
 _DIPS, _SURE_DIPS = 0.06, 0.09
 _NEARLY = 0.9  # A simple shape is taken if it gains this share of what a free one does.
+# Shares of the picture with fine texture. Over the first a free kernel would fit the texture, and
+# more than the second does not survive a blur.
+_PLAIN, _TEXTURED = 0.04, 0.14
 _PEAK, _LOW_PEAK = 0.4, 0.3  # The share of its light that a shake leaves in one pixel.
 _FULL, _ROOMY = 0.9, 0.83  # The share of its square that a kernel spans. A lost one fills it.
 _MISSED, _HARDLY_MISSED = 0.25, 0.15  # The share of a kernel's energy that a Gaussian leaves.
@@ -69,7 +73,7 @@ def _at_zoom(excerpt: Excerpt, zoom: int) -> Estimate:
     overall = spectrum.softness()
     measured = figures([("softness", zoom * overall.width)])
     sharp = Estimate(_NO_BLUR, Evidence(DAMAGE, ABSENT, 0.0, "the picture is sharp", measured))
-    if overall.width < _SHARP:
+    if overall.width < _SHARP or textured_share(excerpt.values) > _TEXTURED:
         return sharp
     kernel = sketch(excerpt, overall.sigma)
     if zoom > 1 and _span(kernel) < _FITS_FINER:
@@ -99,7 +103,8 @@ def _simplest(
     free = shapes.shake(kernel, spectrum, zoom)
     trail = shapes.trail(kernel, spectrum.echo(smooth), spectrum, zoom)
     plain = max(shapes.defocus(kernel, spectrum, zoom), trail, key=gain)
-    best = plain if gain(plain) >= _NEARLY * gain(free) else free
+    may_be_free = textured_share(excerpt.values) < _PLAIN
+    best = free if may_be_free and gain(plain) < _NEARLY * gain(free) else plain
     dips = sign("dips", gain(best), _DIPS, _SURE_DIPS, _FAILED)
     if dips.support >= LIKELY:
         signs = [dips]

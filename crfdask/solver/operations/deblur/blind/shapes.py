@@ -16,6 +16,7 @@ _OWN_SOFTNESS = 0.4  # A standard deviation in pixels. Sharp pictures have it, a
 _BRIGHT = 0.2  # Of the largest weight. Fainter ones are often strays, and would sway a spread.
 _SCALES = 1.05 ** np.arange(-4, 5)  # On a size from the sketch, as the search has many minima.
 _TRIES = 14
+_LEAST_RADIUS, _LEAST_LENGTH = 1.5, 3.5  # In pixels. Smaller ones cut no clear dip.
 
 
 class Explanation(NamedTuple):
@@ -29,7 +30,7 @@ class Explanation(NamedTuple):
 def defocus(sketched: np.ndarray, spectrum: Periodogram, zoom: int) -> Explanation:
     """Fit a disk. The excerpt is smaller than the image by ``zoom``."""
     radius = math.sqrt(2 * np.trace(_spread(sketched))) + 0.1
-    (radius,), fit = _searched(lambda size: f"disk:{size}", [[radius]], spectrum)
+    (radius,), fit = _searched(lambda size: f"disk:{size}", [[radius]], _LEAST_RADIUS, spectrum)
     radius *= zoom
     return Explanation(_drawn(f"disk:{radius}"), f"defocus of radius {radius:.1f} pixels", fit)
 
@@ -42,7 +43,9 @@ def trail(sketched: np.ndarray, echo: np.ndarray, spectrum: Periodogram, zoom: i
         [math.sqrt(12 * max(wide - narrow, 0) + 1), _degrees(spread)],
         [math.hypot(*echo), math.degrees(math.atan2(-echo[0], echo[1]))],
     ]
-    (length, angle), fit = _searched(lambda size, turn: f"motion:{size},{turn}", starts, spectrum)
+    (length, angle), fit = _searched(
+        lambda size, turn: f"motion:{size},{turn}", starts, _LEAST_LENGTH, spectrum
+    )
     length *= zoom
     words = f"a trail of {length:.1f} pixels at {round(angle) % 180} degrees"
     return Explanation(_drawn(f"motion:{length},{angle}"), words, fit)
@@ -90,7 +93,7 @@ def softness(spread: np.ndarray, fit: SpectrumFit, zoom: int) -> Explanation:
 
 
 def _searched(
-    name: Callable[..., str], starts: Sequence[Sequence[float]], spectrum: Periodogram
+    name: Callable[..., str], starts: Sequence[Sequence[float]], least: float, spectrum: Periodogram
 ) -> tuple[list[float], SpectrumFit]:
     """Return the size, and any angle, at which a named PSF fits best."""
     fits: dict[tuple[float, ...], SpectrumFit] = {}
@@ -99,7 +102,7 @@ def _searched(
         return min(fits, key=lambda numbers: fits[numbers].cost)
 
     def cost(numbers: Sequence[float] | np.ndarray) -> float:
-        key = (max(float(numbers[0]), 0.5), *map(float, numbers[1:]))
+        key = (max(float(numbers[0]), least), *map(float, numbers[1:]))
         if key not in fits:
             fits[key] = spectrum.fit(_drawn(name(*key)), fits[best()] if fits else None)
         return fits[key].cost
