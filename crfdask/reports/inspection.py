@@ -110,8 +110,10 @@ def _sharpness_in_words(blur: Evidence) -> str:
         return f"Not measured: {blur.reason}"
     if blur.outcome == FOUND:
         return f"Blurred: {blur.reason}. To undo it, use restore --fix blur,noise"
-    verdict = f"Unsure: {blur.reason}" if blur.is_doubt else "Sharp"
-    return f"{verdict}. Its softness is {softness:.1f} pixels, and a sharp photograph's under 0.8"
+    if blur.is_doubt:
+        return f"Unsure: {blur.reason}. Its softness is {softness:.1f} pixels"
+    # Sharp edges or fine texture overrule a spectrum that looks soft.
+    return "Sharp" + f". Its softness is {softness:.1f} pixels" * (softness < 1)
 
 
 def _cost(reader: JobInput, noise: NoiseModel, sample: Sequence[Tile], preset: str) -> Json:

@@ -13,15 +13,16 @@ from crfdask.formats.location import redact
 from crfdask.reports.draw.rendering import data_url
 from crfdask.reports.files import PathLike, check_file, write_file
 from crfdask.solver.operations import Deblur
+from crfdask.solver.operations.deblur.focus.follower import Follower
 from crfdask.solver.recipe import Recipe
 from crfdask.stored import Json
 
 
 def psfs_of(recipe: Recipe) -> list[tuple]:
-    """Return the different PSFs that a recipe undoes."""
+    """Return the different PSFs that a recipe undoes. A focus that varies has no one PSF."""
     steps = [step for step in recipe.steps if step.name == Deblur.operation]
-    every = (getattr(one, "psf", None) for step in steps for one in step.restorers)
-    return list(dict.fromkeys(filter(None, every)))
+    even = (one for step in steps for one in step.restorers if not isinstance(one, Follower))
+    return list(dict.fromkeys(one.psf for one in even if hasattr(one, "psf")))
 
 
 def psfs_of_run(summary: Json) -> list[tuple]:

@@ -5,6 +5,7 @@ import pytest
 import tifffile
 
 import crfdask
+from benchmarks import blurs
 from tests.jobs.support import invoke, pixels_of, summary_of, write_tiff
 from tests.reports.helpers import Page
 from tests.solver.operations.test_blind import blurred
@@ -65,6 +66,14 @@ def test_a_bad_place_for_the_psf_stops_the_run_at_once(tmp_path, source, name, w
     result = invoke("deblur", source, tmp_path / "out.tif", "--save-psf", tmp_path / name)
     assert result.exit_code == 2 and words in result.output
     assert not (tmp_path / "out.tif").exists()
+
+
+def test_a_focus_that_varies_is_not_saved_as_one_psf(tmp_path):
+    source = write_tiff(tmp_path / "in.tif", blurs.blurred(grey(256, 256), "tilted", 0)[0])
+    options = "--preset", "fast", "--save-psf", tmp_path / "psf.npy"
+    result = invoke("deblur", source, tmp_path / "out.tif", *options)
+    assert "No PSF was saved" in result.output and not (tmp_path / "psf.npy").exists()
+    assert (tifffile.imread(tmp_path / "out.tif") != tifffile.imread(source)).any()
 
 
 def test_the_preview_draws_the_blur_and_shows_it_undone(tmp_path):
