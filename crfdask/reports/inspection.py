@@ -23,8 +23,9 @@ from crfdask.reports.findings import finding_rows
 from crfdask.solver.diagnosis import Diagnosis
 from crfdask.solver.evidence import FOUND, Evidence
 from crfdask.solver.noise import NoiseModel, estimate_noise_model, measured_once
-from crfdask.solver.operations import Denoise, Restore
+from crfdask.solver.operations import Deblur, Denoise, Restore
 from crfdask.solver.operations.deblur.blind.choice import estimate_blur
+from crfdask.solver.operations.deblur.focus.follower import follow_focus
 from crfdask.solver.preparation import prepare
 from crfdask.solver.request import PRESETS
 from crfdask.solver.tile import Tile
@@ -82,12 +83,16 @@ def inspect_image(
             found = Diagnosis(reader.survey([request])).to_dict()
             whole = WholeImage(source.shape, reader.read_salvaging)
             weights, blur = estimate_blur(reader.kind, sample, whole)
+            if varying := follow_focus(Deblur(), reader.kind, sample, whole):
+                blur = varying.evidence[0]
             runs = {preset: _cost(reader, noise, sample, preset) for preset in PRESETS}
     if target is not None:
         write_file(target, f"{json.dumps(noise.to_dict())}\n".encode())
     sharpness = blur.to_dict() | {"description": _sharpness_in_words(blur)}
     if psf_target is not None:
-        sharpness["saved"] = psf.save_psf(psf_target, [weights] * (blur.outcome == FOUND))
+        sharpness["saved"] = psf.save_psf(
+            psf_target, [weights] * (blur.outcome == FOUND and not varying)
+        )
     if sampler.notes:
         facts["notes"] = facts.get("notes", []) + sampler.notes
     measured = {
@@ -105,11 +110,11 @@ def inspect_image(
 
 
 def _sharpness_in_words(blur: Evidence) -> str:
+    if blur.outcome == FOUND:
+        return f"Blurred: {blur.reason}. To undo it, use restore --fix blur,noise"
     softness = dict(blur.measured).get("softness")
     if softness is None:
         return f"Not measured: {blur.reason}"
-    if blur.outcome == FOUND:
-        return f"Blurred: {blur.reason}. To undo it, use restore --fix blur,noise"
     if blur.is_doubt:
         return f"Unsure: {blur.reason}. Its softness is {softness:.1f} pixels"
     # Sharp edges or fine texture overrule a spectrum that looks soft.

@@ -81,10 +81,10 @@ def test_a_huge_image_is_read_in_bounded_windows():
             (p.rows.stop - p.rows.start) * (p.columns.stop - p.columns.start) for p in places
         )
         widths = (2.5 * place.rows.start / side for place in places)
-        return [Tile(noisy(ndimage.gaussian_filter(SCENE[:96, :96], w), 2)[None]) for w in widths]
+        return [Tile(noisy(ndimage.gaussian_filter(SCENE[:64, :64], w), 2)[None]) for w in widths]
 
     focus = follower(unevenly(TILT), (side, side), read).focus
-    assert sum(area) < 3e6
+    assert sum(area) < 1.1e6
     np.testing.assert_allclose(focus.at(np.r_[0.4, 0.8] * side, np.r_[0]), [[1], [2]], atol=0.25)
 
 
@@ -104,7 +104,7 @@ def test_a_jpeg_does_not_ring_though_it_shows_little_noise(tmp_path):
     assert psnr(crfdask.deblur(image, "auto", preset="fast"), SCENE) > psnr(image, SCENE) + 0.5
 
 
-def test_the_report_draws_the_map(tmp_path):
+def test_the_report_draws_the_map_and_no_one_psf(tmp_path):
     source = save_png(tmp_path / "in.png", unevenly(TILT).clip(0, 255).round().astype("uint8"))
     page = tmp_path / "report.html"
     run(
@@ -120,3 +120,6 @@ def test_the_report_draws_the_map(tmp_path):
     )
     assert 'alt="Focus map"' in page.read_text("utf-8")
     assert "2 to 2.5" in page.read_text("utf-8")
+    assert 'alt="The blur"' not in page.read_text("utf-8")
+    assert "focus changes" in run("inspect", source, "--save-psf", tmp_path / "psf.npy").output
+    assert not (tmp_path / "psf.npy").exists()

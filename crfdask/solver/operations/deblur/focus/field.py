@@ -13,7 +13,7 @@ from crfdask.solver.units import Units
 from crfdask.solver.whole import WholeImage
 from crfdask.stored import as_tuples, stored
 
-_SIDES = 48, 96  # Of a window, in pixels. A smaller one cannot hold a spectrum.
+_SIDES = 48, 64  # Of a window, in pixels. A smaller one cannot hold a spectrum.
 _MOST_WINDOWS, _LEAST_WINDOWS = 16, 12  # Along each side; and in all, that tell anything.
 _NODES = 13  # Along each side of the map.
 _LEAST_KNOWN = 0.9  # The share of a window that must be signal.
