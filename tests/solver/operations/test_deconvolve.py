@@ -49,6 +49,13 @@ def test_photons_in_one_plane_stay_positive_and_keep_their_sum(seed, peak):
     assert gain(result, counts, light) > 3
 
 
+def test_the_black_of_a_bright_photograph_stays_light():
+    light = np.kron(np.random.default_rng(0).random((16, 16)) < 0.8, np.full((8, 8), 2000.0))
+    counts = np.random.default_rng(1).poisson(ndimage.gaussian_filter(light, 1.5)).astype(float)
+    noise = crfdask.NoiseModel([45], curves=[[(0, 0.05), (500, 0.5), (2000, 1)]])
+    assert crfdask.deblur(counts, "gaussian:1.5", noise, preset="fast").min() == 0
+
+
 def test_a_camera_offset_leaves_no_dark_halo():
     light = damage.puncta(3000, 0, 0.8)[1]
     counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(light, 1.5)) + 1000.0

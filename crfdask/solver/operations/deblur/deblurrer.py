@@ -57,6 +57,8 @@ class Deblurrer(Solving):
     """The value of a saturated pixel, whose light is unknown."""
     last_error: float = 0.0
     """If given, the result is fitted to the data once more, as if its error had this variance."""
+    is_light: bool = False
+    """Whether the values count photons, and are never negative."""
 
     @property
     def noise(self) -> NoiseModel:
@@ -159,6 +161,8 @@ class Deblurrer(Solving):
                 change[saturated[at][band] & (change < -_NOISE_REACH * self.sigma)] = 0
                 known = ~np.isnan(change)
                 change = change[known] * np.float64(basis.scale[band])
+                if self.is_light:
+                    change = np.maximum(change, -np.abs(restored[band][known], dtype=float))
                 restored[band][known] = add_change(restored[band][known], change, nodata)
             results.append(Tile(restored, core.flags, solved=True))
         return results

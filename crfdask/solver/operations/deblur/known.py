@@ -8,7 +8,7 @@ import numpy as np
 
 from crfdask.solver import tables
 from crfdask.solver.bands import choose_basis, known_values
-from crfdask.solver.noise import NoiseModel, noise_for, relative_variance
+from crfdask.solver.noise import NoiseModel, noise_for, relative_variance, varies_with_intensity
 from crfdask.solver.operations.deblur.blur import ringing_distance
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer
 from crfdask.solver.operations.deblur.deconvolver import Deconvolver, counts_light
@@ -75,6 +75,8 @@ def deblurrer_for(
     noise, blanks = units.noise, request.blanks_to_smooth(kind, units.noise)
     scale = [one * request.strength for one in noise.band_sigmas]
     found = Deblurrer(schedule, units, psf, sigma, ringing, misfit=misfit, top=top)
+    if varies_with_intensity(noise) and known_values(sample, kind).min(initial=0) >= 0:
+        found = replace(found, is_light=True)
     if blanks == "none" or np.ndim(psf) == 3 or not all(scale):
         return found
     basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
