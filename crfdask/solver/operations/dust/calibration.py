@@ -38,7 +38,7 @@ def measure_infrared(pictures: Sequence[np.ndarray], sample: Sequence[Tile]) -> 
     fits = [(*_ghost(pictures, logs, shift), shift) for shift in _shifts(pictures, logs)]
     _, ghost, shift = fits[-1] if fits[-1][0] < _BETTER_FIT * fits[0][0] else fits[0]
     found = Infrared(shift, ghost, clear, limits=(0, 0))
-    dimmings, steps = zip(*map(found.dimming, pictures, planes), strict=True)
+    dimmings, steps, _ = zip(*map(found.dimming, pictures, planes), strict=True)
     usual = float(np.median(_joined(dimmings)))
     dimmings = tuple(dimming - usual for dimming in dimmings)
     sigma, lights = _spread(dimmings), [picture.mean(axis=0) for picture in pictures]

@@ -10,6 +10,7 @@ from crfdask.stored import stored
 
 _WIDEST = 61
 _LEAST_DIMMING = 0.07  # Dust that is not to be doubted even on an edge of the ghost.
+_BROAD, _BROAD_MISFIT = 9, 0.4  # Pixels, and the share of such a ghost that may be left.
 _EDGE = 0.2  # The share of its depth down to which a speck is followed.
 _CALM = 3  # The radius in which the level of clean film is averaged.
 # For each ring that a mask may gain, in spreads of its surroundings: the least shadow, and the
@@ -48,8 +49,8 @@ class Infrared:
     limits: tuple[float, ...] = ()
     misfit: float = 0.0
 
-    def dimming(self, picture: np.ndarray, infrared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return how much darker each pixel is than clean film, and the steps of the ghost there.
+    def dimming(self, picture: np.ndarray, infrared: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return how much darker each pixel is than clean film, the ghost's steps, and the ghost.
 
         The picture is in 0..255.
         """
@@ -60,18 +61,20 @@ class Infrared:
         smooth, steps = box_mean(light, 1), ndimage.morphological_gradient(ghost - light, 5)
         # Bright noise would lift the level of clean film by more than weak dust dims it.
         clean = ndimage.grey_closing(box_mean(smooth, _CALM) if self.limits else smooth, _WIDEST)
-        return clean - (3 * light + smooth) / 4 - np.float32(self.usual), steps
+        return clean - (3 * light + smooth) / 4 - np.float32(self.usual), steps, ghost - light
 
     def dust(self, picture: np.ndarray, infrared: np.ndarray, sensitivity: float) -> np.ndarray:
         """Return a mask of the dust, with its soft edge."""
-        dimming, steps = self.dimming(picture, infrared)
+        dimming, steps, ghost = self.dimming(picture, infrared)
         if not self.limits:
             limit = max(6 * self.sigma, _LEAST_DIMMING) / sensitivity
             edge = np.maximum(limit / 2, _EDGE * ndimage.maximum_filter(dimming, 5))
             return ndimage.maximum_filter(dimming > limit, 5) & (dimming > np.minimum(edge, limit))
         # Along two edges the shift has left no infrared.
         dimming *= ndimage.shift(np.ones(dimming.shape, np.uint8), self.shift, order=0)
-        doubt = np.minimum(self.misfit * steps, _LEAST_DIMMING)
+        # The ghost is fitted on fine detail, and may be off over a broad patch of a rare colour.
+        depth = ndimage.grey_closing(ghost, _WIDEST) - ndimage.grey_closing(ghost, _BROAD)
+        doubt = np.minimum(np.maximum(self.misfit * steps, _BROAD_MISFIT * depth), _LEAST_DIMMING)
         fine, coarse = (np.hypot(limit, doubt) / sensitivity for limit in self.limits)
         sharp, smooth = _with_edge(dimming, fine), box_mean(dimming, 1)
         smooth[[0, -1]] = smooth[:, [0, -1]] = 0  # Means at the edge have more noise.
