@@ -121,9 +121,7 @@ def prepare(
             steps[-1] = dataclasses.replace(steps[-1], halo=steps[-1].in_pixels(step.halo))
         rest = [later for later in requests[index + 1 :] if later.done_by != request.operation]
         if any(later.sampling(image) for later in rest):
-            ones = map(request.on_trial, step.restorers) if request.only_fills else step.restorers
-            quick = dataclasses.replace(steps[-1], restorers=tuple(ones))
-            sample = Recipe(image, (quick,)).as_later_steps_see(sample)
+            sample = Recipe(image, (steps[-1],)).as_later_steps_see(sample)
     axis = axis if any(step.plane_halo for step in steps) else None
     return Recipe(image, tuple(steps), tuple(absent), axis, tuple(evidence))
 

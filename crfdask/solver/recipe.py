@@ -203,20 +203,21 @@ class Recipe:
 
     def as_later_steps_see(self, sample: Sequence[Tile]) -> list[Tile]:
         """Restore a sample, and hide its filled pixels, which hold no noise."""
-        seen = []
-        for tile in sample:
-            result = self.restore(tile, Region(tile.origin, Region.whole(tile.pixels.shape).core))
-            flags = result.flags
-            if flags is not None:
-                flags = np.where(flags & FILLED, MISSING, flags).astype(np.uint8)
-            for one in (step.restorers[0] for step in self.steps):
-                bits = (
-                    one.sample_flags(tile, self.image.nodata) if isinstance(one, Repair) else None
-                )
-                if bits is not None:
-                    flags = bits if flags is None else flags | bits
-            seen.append(dataclasses.replace(tile, pixels=result.pixels, flags=flags))
-        return seen
+        for step in self.steps:
+            ones = tuple(one.rough() if isinstance(one, Repair) else one for one in step.restorers)
+            alone = Recipe(self.image, (dataclasses.replace(step, restorers=ones),))
+            sample = [alone._seen(tile) for tile in sample]
+        return list(sample)
+
+    def _seen(self, tile: Tile) -> Tile:
+        result = self.restore(tile, Region(tile.origin, Region.whole(tile.pixels.shape).core))
+        flags, first = result.flags, self.steps[0].restorers[0]
+        if flags is not None:
+            flags = np.where(flags & FILLED, MISSING, flags).astype(np.uint8)
+        bits = first.sample_flags(tile, self.image.nodata) if isinstance(first, Repair) else None
+        if bits is not None:
+            flags = bits if flags is None else flags | bits
+        return dataclasses.replace(tile, pixels=result.pixels, flags=flags)
 
     def to_dict(self) -> Json:
         """Return the recipe as JSON values."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -79,6 +79,10 @@ class Repair:
     def invents(self) -> bool:
         """Whether it may replace pixels, given that its operation does."""
         return True
+
+    def rough(self) -> Self:
+        """Return a quicker one that will do for a sample, whose filled pixels no step looks at."""
+        return self
 
     def profiles(self) -> list[LineProfile]:
         """Return what it takes from each line, if it works by lines."""

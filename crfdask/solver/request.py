@@ -90,8 +90,6 @@ class Request:
     """What the difference between input and result shows."""
     fills: ClassVar[bool] = False
     """Whether it invents pixels, which the output must then record."""
-    only_fills: ClassVar[bool] = False
-    """Whether later steps see none of what it changes, so that `on_trial` will do for them."""
     mixes_bands: ClassVar[bool] = True
     """Whether one band's values can reach another, unless they are restored apart."""
     keeps_range: ClassVar[bool] = True

@@ -34,7 +34,7 @@ class Dust(Finder):
 
     operation = "dust"
     change_caption = "Orange pixels were replaced. They are not measurements."
-    fills = only_fills = True
+    fills = True
     keys: ClassVar = {"dust": one_of(*_CHOICES), "sensitivity": NUMBER, "grain": FLAG}
 
     dust: str = "auto"
@@ -89,9 +89,7 @@ class Dust(Finder):
         return Habits(True, True, True, _MOST_SHARE)
 
     def on_trial(self, restorer: Duster) -> Duster:
-        # A rough fill moves as much light as a fine one.
-        schedule = replace(restorer.filler.schedule, stages=restorer.filler.schedule.stages[:1])
-        return replace(restorer, filler=replace(restorer.filler, schedule=schedule))
+        return restorer.rough()
 
     def _for_picture(self, finder: DustFinder, pictures: list[np.ndarray]) -> DustFinder:
         """Choose the shade if need be, and the one direction in which the film was drawn."""

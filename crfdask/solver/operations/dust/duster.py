@@ -100,6 +100,10 @@ class Duster(Repair):
     def bytes_per_pixel(self, kind: ImageKind) -> int:
         return self.filler.bytes_per_pixel(kind) + 4 * kind.bands + 12
 
+    def rough(self) -> "Duster":
+        schedule = replace(self.filler.schedule, stages=self.filler.schedule.stages[:1])
+        return replace(self, filler=replace(self.filler, schedule=schedule))
+
     def describe(self) -> list[str]:
         return [
             f"{self.finder.describe()}, on about {100 * self.sampled_share:.2g} % of the pixels"

@@ -14,8 +14,8 @@ from crfdask.solver.guard import Habits
 from crfdask.solver.noise import is_speckle
 from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.solver.operations.spots import shapes
-from crfdask.solver.operations.spots.census import RARE_SCORE, count_spots, of_one_sensor
 from crfdask.solver.operations.spots.census import Count as Count
+from crfdask.solver.operations.spots.census import count_spots, of_one_sensor
 from crfdask.solver.operations.spots.despotter import Despotter, Shapes
 from crfdask.solver.operations.spots.detect import RADIUS
 from crfdask.solver.operations.spots.detect import find_spots as find_spots
@@ -43,7 +43,7 @@ class Spots(Finder):
 
     operation = "spots"
     change_caption = "Orange pixels were replaced. They are not measurements."
-    fills = only_fills = True
+    fills = True
 
     def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
         if all(len(np.unique(tile.pixels[:, ::3, ::3])) <= 2 for tile in sample):
@@ -109,8 +109,7 @@ class Spots(Finder):
         )
 
     def on_trial(self, restorer: Despotter) -> Despotter:
-        scores = tuple(score and RARE_SCORE for score in restorer.least_scores)
-        return replace(restorer, least_scores=scores)
+        return restorer.rough()
 
     def gentler(
         self, restorer: Any, kind: ImageKind, sample: Sequence[Tile], bands: set[int], is_last: bool

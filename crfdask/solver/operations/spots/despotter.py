@@ -1,6 +1,6 @@
 """Mend the spots of a tile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,6 +74,9 @@ class Despotter(Repair):
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
         return 2 * kind.bands + 8 * np.result_type(kind.dtype, np.float32).itemsize
+
+    def rough(self) -> "Despotter":
+        return replace(self, least_scores=tuple(x and RARE_SCORE for x in self.least_scores))
 
     def describe(self) -> list[str]:
         lines = [f"about {100 * self.sampled_share:.2g} % of the pixels are hot, dead or hit"]
