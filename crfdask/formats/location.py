@@ -14,6 +14,7 @@ from typing import IO, Any
 from urllib.parse import unquote, urlsplit, urlunsplit
 
 from crfdask.errors import InputError
+from crfdask.formats.throttling import BusyError, as_busy, patiently, status_of
 from crfdask.stored import Json
 
 _HEADER_BLOCK = 1 << 16
@@ -138,10 +139,22 @@ def network_errors(path: str) -> Iterator[None]:
         # fsspec reports every HTTP failure as a missing file.
         hides_cause = isinstance(error, FileNotFoundError) and path.startswith("http")
         cause = (hides_cause and error.__cause__) or error
-        is_missing = isinstance(cause, FileNotFoundError) or getattr(cause, "status", 0) == 404
-        is_denied = isinstance(cause, PermissionError)
+        if busy := cause if isinstance(cause, BusyError) else as_busy(cause, redact(path)):
+            raise busy from None
+        is_missing = isinstance(cause, FileNotFoundError) or status_of(cause) == 404
+        is_denied = isinstance(cause, PermissionError) or status_of(cause) == 403
         number = errno.ENOENT if is_missing else errno.EACCES if is_denied else errno.EIO
         raise OSError(number, redact(str(cause) or type(cause).__name__), redact(path)) from None
+
+
+def request(url: str, method: str, *arguments: Any, **options: Any) -> Any:
+    """Call a method of a URL's file system, and again while its server is busy."""
+    call = getattr(filesystem(url)[0], method)
+    return patiently(network_errors(url)(lambda: call(*arguments, **options)), silence_seconds())
+
+
+def _inner(url: str) -> str:
+    return filesystem(url)[1]
 
 
 def stat(path: str) -> Json | None:
@@ -151,9 +164,7 @@ def stat(path: str) -> Json | None:
             found = Path(path).stat()
             is_folder = Path(path).is_dir()
             return None if is_folder else {"size": found.st_size, "modified": found.st_mtime_ns}
-        system, inner = filesystem(path)
-        with network_errors(path):
-            info = system.info(inner)
+        info = request(path, "info", _inner(path))
     except (FileNotFoundError, NotADirectoryError):
         return None
     if info["type"] != "file":
@@ -167,9 +178,8 @@ def list_folder(path: str) -> list[str] | None:
     try:
         if not is_remote(path):
             return sorted(entry.name for entry in Path(path).iterdir())
-        system, inner = filesystem(path)
-        with network_errors(path):
-            found = [entry.rstrip("/") for entry in system.ls(inner, detail=False)]
+        inner = _inner(path)
+        found = [entry.rstrip("/") for entry in request(path, "ls", inner, detail=False)]
     except (FileNotFoundError, NotADirectoryError):
         return None
     return sorted(entry.rsplit("/", 1)[-1] for entry in found if entry != inner) or None
@@ -217,13 +227,20 @@ class _RemoteFile(io.RawIOBase):
 def read_bytes(path: str) -> bytes | None:
     """Return a whole file, or None if there is no such file."""
     try:
-        if not is_remote(path):
-            return Path(path).read_bytes()
-        system, inner = filesystem(path)
-        with network_errors(path):
-            return system.cat_file(inner)
+        return read_remote(path) if is_remote(path) else Path(path).read_bytes()
     except (FileNotFoundError, NotADirectoryError):
         return None
+
+
+def read_remote(url: str, start: int | None = None, end: int | None = None) -> bytes | None:
+    """Return a slice of a remote file, or None if there is no such file."""
+    try:
+        data = request(url, "cat_file", _inner(url), start=start, end=end)
+    except FileNotFoundError:
+        return None
+    if start is not None and (start < 0 or end is not None) and len(data) > (end or 0) - start:
+        raise no_ranges(url)
+    return data
 
 
 def read_ranges(path: str, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
@@ -246,14 +263,27 @@ def read_ranges(path: str, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]
         batch = groups[first : first + _REQUESTS_AT_ONCE]
         starts, ends = [group[0][0] for group in batch], [sum(group[-1]) for group in batch]
         answers = system.cat_ranges([inner] * len(batch), starts, ends, on_error="return")
-        for group, start, end, answer in zip(batch, starts, ends, answers, strict=True):
-            if isinstance(answer, Exception):
-                with network_errors(path):
-                    raise answer
+        for group, start, end, outcome in zip(batch, starts, ends, answers, strict=True):
+            answer = _settled(path, outcome, start, end)
             if len(answer) > end - start:
                 raise no_ranges(path)
             for offset, length in group:
                 yield answer[offset - start : offset - start + length]
+
+
+def _settled(url: str, outcome: bytes | Exception, start: int, end: int) -> bytes:
+    """Return one of several ranges that were fetched together, alone again if it was refused."""
+    system, inner = filesystem(url)
+    outcomes = [outcome]
+
+    @network_errors(url)
+    def attempt() -> bytes:
+        answer = outcomes.pop() if outcomes else system.cat_file(inner, start=start, end=end)
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    return patiently(attempt, silence_seconds())
 
 
 def read_range(path: str, offset: int, length: int) -> bytes:
@@ -273,7 +303,7 @@ def no_ranges(path: str) -> InputError:
 def fenced(check: Callable[[], None]) -> Iterator[None]:
     """Call `check` just before each `write_bytes` of this thread, which it stops by raising.
 
-    No library repeats such a write behind the check's back, so the caller must.
+    No library repeats such a write behind the check's back.
     """
     token = _fence.set(check)
     try:
@@ -287,15 +317,12 @@ def write_bytes(path: str, data: bytes, scratch: str, *, sync: bool = False) -> 
 
     `scratch` is a folder on the same disk. With `sync`, wait until the disk has the file.
     """
-    if check := _fence.get():
-        check()
+    check = _fence.get()
     if is_remote(path):
-        system, inner = filesystem(path, repeats=check is None)
-        # No time-out of the libraries covers an upload that stalls.
-        seconds = silence_seconds() + len(data) / _SLOWEST_BYTES_A_SECOND
-        with network_errors(path):
-            system.pipe_file(inner, data, **({"timeout": seconds} if system.async_impl else {}))
+        patiently(lambda: _upload(path, data, check), silence_seconds())
         return
+    if check:
+        check()
     partial = Path(scratch, uuid.uuid4().hex)
     partial.parent.mkdir(parents=True, exist_ok=True)
     Path(path).parent.mkdir(parents=True, exist_ok=True)
@@ -313,15 +340,23 @@ def write_bytes(path: str, data: bytes, scratch: str, *, sync: bool = False) -> 
         raise
 
 
+def _upload(url: str, data: bytes, check: Callable[[], None] | None) -> None:
+    if check:
+        check()
+    system, inner = filesystem(url, repeats=check is None)
+    # No time-out of the libraries covers an upload that stalls.
+    seconds = silence_seconds() + len(data) / _SLOWEST_BYTES_A_SECOND
+    with network_errors(url):
+        system.pipe_file(inner, data, **({"timeout": seconds} if system.async_impl else {}))
+
+
 def remove(path: str) -> None:
     """Remove one file, if it is there."""
     with contextlib.suppress(FileNotFoundError):
         if not is_remote(path):
             Path(path).unlink()
             return
-        system, inner = filesystem(path)
-        with network_errors(path):
-            system.rm_file(inner)
+        request(path, "rm_file", _inner(path))
 
 
 def absolute(place: str | os.PathLike[str], base: Path | None = None) -> str:

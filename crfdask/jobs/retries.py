@@ -1,4 +1,4 @@
-"""Try reads and writes again when they fail for a passing reason."""
+"""Try a whole step again after a passing failure. `formats.throttling` repeats single requests."""
 
 import contextlib
 import errno
@@ -10,6 +10,7 @@ import tenacity
 
 from crfdask.errors import InputError, RunError
 from crfdask.formats.location import redact, silence_seconds
+from crfdask.formats.throttling import advice
 
 _Result = TypeVar("_Result")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -66,6 +67,5 @@ def unreachable_is_bad_input() -> Iterator[None]:
             raise RunError(
                 f"No room to write ({error.strerror}). Make some, and run again."
             ) from None
-        raise InputError(
-            f"{redact(str(error)).rstrip('.')}. Check the path, and that you may use it."
-        ) from None
+        remedy = advice(error, "Check the path, and that you may use it.")
+        raise InputError(f"{redact(str(error)).rstrip('.')}. {remedy}") from None

@@ -16,7 +16,7 @@ from moto.server import ThreadedMotoServer
 from PIL import Image
 
 from crfdask import InputError
-from crfdask.formats import open_source
+from crfdask.formats import open_source, throttling
 from crfdask.formats.export.single_file import export, read_record
 from crfdask.formats.read.staging import stage
 from crfdask.formats.store.writer import Store
@@ -102,7 +102,8 @@ def test_a_window_fetches_a_small_part_of_a_tiff(tmp_path, web, options):
 
 
 @pytest.mark.parametrize("name", ["geo é [1].tif", "geo.jp2", "a.png", "a.zarr", "ours.zarr"])
-def test_a_passing_failure_is_not_damage_and_shows_no_credentials(tmp_path, web, name):
+def test_a_passing_failure_is_not_damage_and_shows_no_credentials(tmp_path, web, name, monkeypatch):
+    monkeypatch.setattr(throttling, "ATTEMPTS", 2)
     data, _ = write_samples(tmp_path)
     query = "" if name.endswith("zarr") else "?token=hunter2"
     url = f"{web.url.replace('//', '//user:hunter2@')}/{urllib.parse.quote(name)}{query}"

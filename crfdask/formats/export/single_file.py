@@ -214,9 +214,7 @@ def _workspace(out: str) -> Iterator[Path]:
 
 def _publish(complete: Path, out: str) -> None:
     if location.is_remote(out):
-        system, inner = location.filesystem(out)
-        with location.network_errors(out):
-            system.put_file(str(complete), inner)
+        location.request(out, "put_file", str(complete), location.filesystem(out)[1])
         return
     with complete.open("rb+") as file:
         os.fsync(file.fileno())

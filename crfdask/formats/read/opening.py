@@ -18,6 +18,7 @@ from crfdask.formats.read.embedded import upright_xmp
 from crfdask.formats.read.extra_band import ALPHA_READINGS, with_extra_band
 from crfdask.formats.reader import damaged, decoding
 from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.throttling import advice
 from crfdask.options import check_choice
 
 MAX_SIDE = 1 << 24
@@ -37,10 +38,9 @@ def open_source(path: str | os.PathLike[str], **options: Any) -> Source:
         with decoding(path):
             source = _open(path, how)
     except OSError as error:
-        reason = error.strerror or error
-        raise InputError(
-            location.redact(f"Cannot read {path}: {reason}. Check the path and your access to it.")
-        ) from None
+        reason = location.redact(str(error.strerror or error))
+        remedy = advice(error, "Check the path and your access to it.")
+        raise InputError(f"Cannot read {location.redact(path)}: {reason}. {remedy}") from None
     _check_array(source)
     if how.axes is not None:
         source = _with_axes(source, how.axes)

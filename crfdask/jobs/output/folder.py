@@ -60,12 +60,10 @@ class Folder:
 
 
 def _remove_objects(url: str) -> None:
-    system, path = location.filesystem(url)
-    with location.network_errors(url):
-        found = system.find(path)
-        # `rm` deletes a thousand objects in one request, but takes their names for patterns.
-        if any(character in "".join(found) for character in "*?["):
-            for file in found:
-                system.rm_file(file)
-        elif found:
-            system.rm(found)
+    found = location.request(url, "find", location.filesystem(url)[1])
+    # `rm` deletes a thousand objects in one request, but takes their names for patterns.
+    if any(character in "".join(found) for character in "*?["):
+        for file in found:
+            location.request(url, "rm_file", file)
+    elif found:
+        location.request(url, "rm", found)

@@ -192,8 +192,8 @@ def _expand(pattern: str | os.PathLike[str], base: Path) -> list[str]:
         return [place]
     if is_remote(text):
         system, inner = location.filesystem(text)
-        with unreachable_is_bad_input(), location.network_errors(text):
-            found = [system.unstrip_protocol(path) for path in system.glob(inner)]
+        with unreachable_is_bad_input():
+            found = [system.unstrip_protocol(p) for p in location.request(text, "glob", inner)]
     elif os.path.lexists(place):
         return [place]
     else:

@@ -49,7 +49,9 @@ def _open_node(path: str, zipped: bool, key: str = "", **options: Any) -> Any:
     elif zipped:
         store = ZipStore(path, mode="r")
     elif location.is_remote(path):
-        store = FsspecStore.from_url(path, location.storage_options(path), read_only=True)
+        from crfdask.formats.read.zarr.remote import RemoteStore
+
+        store = RemoteStore(path)
     else:
         store = LocalStore(path, read_only=True)
     # zarr remarks on stray files, and on codecs outside its specification.
@@ -65,7 +67,7 @@ class _ZarrReader(Reader):
         self.smaller: list[str] = []
 
     def overviews(self) -> list[Reader]:
-        with decoding(self.path), _transport_errors(self.path):
+        with decoding(self.path):
             arrays = [_open_node(self.path, self.zipped, key) for key in self.smaller]
         return [_ZarrReader(self.path, self.zipped, array, self.format) for array in arrays]
 
@@ -75,14 +77,13 @@ class _ZarrReader(Reader):
         )
 
     def read(self, key: Key) -> np.ndarray:
-        with decoding(self.path), _transport_errors(self.path):
+        with decoding(self.path):
             return np.asarray(self._array()[key], self.dtype)
 
     def fingerprint(self) -> Json:
         if self.zipped:
             return super().fingerprint()
-        with _transport_errors(self.path):
-            array = self._array()
+        array = self._array()
         return fingerprint_chunks(
             location.join(self.path, self.key),
             self.shape,
@@ -90,20 +91,6 @@ class _ZarrReader(Reader):
             array.metadata.encode_chunk_key,
             ["zarr.json"] if self.zarr_format == 3 else [".zarray", ".zattrs"],
         )
-
-
-@contextlib.contextmanager
-def _transport_errors(path: str) -> Iterator[None]:
-    """Tell the network's failures, which may pass, from those of the codecs."""
-    try:
-        yield
-    except Exception as error:
-        package = type(error).__module__.split(".")[0]
-        is_network = package in ("aiohttp", "botocore", "aiobotocore", "fsspec")
-        if not (is_network or (isinstance(error, OSError) and package == "builtins")):
-            raise
-        with location.network_errors(path):
-            raise
 
 
 def _zip_root(path: str) -> str:
@@ -198,7 +185,7 @@ def open_zarr(path: str, size: int, how: ReadOptions) -> Source:
     import zarr
 
     root = _zip_root(path) if zipped else ""
-    with silenced(UserWarning), _transport_errors(path):
+    with silenced(UserWarning):
         node = _open_node(path, zipped, root)
         if not isinstance(node, zarr.Group):
             choose_series(path, [""], how.series)
