@@ -21,7 +21,7 @@ LAYERS = [
     {"solver"},
     {"kernels"},
     {"grid", "options", "stored"},
-    {"errors", "_version"},
+    {"errors", "file_locks", "_version"},
 ]
 FILE_LIBRARIES = {"zarr", "tifffile", "rasterio", "imagecodecs", "PIL", "fsspec"}
 FORBIDDEN = {

@@ -14,6 +14,8 @@ import numba
 import platformdirs
 from filelock import FileLock
 
+from crfdask.file_locks import has_file_locks
+
 # Kernels allocate nothing, so reference counting would be pure overhead.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -71,19 +73,17 @@ def _compile_cached(function: Callable[..., Any], signature: tuple[Any, ...], fo
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """Return a writable folder for this version of the kernels, or None if there is none."""
+    """Return a writable folder with locks for this version of the kernels, if there is one."""
     # Numba checks only the entry point's own file for changes, so key on all of them.
     digest = hashlib.sha256(numba.__version__.encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     for root in _cache_roots():
         folder = root / f"kernels-{digest.hexdigest()[:16]}"
-        try:
+        with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
+            if has_file_locks(folder):
+                return folder
     return None
 
 

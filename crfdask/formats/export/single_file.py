@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from crfdask.errors import InputError, RunError
+from crfdask.file_locks import has_file_locks
 from crfdask.formats import location
 from crfdask.formats.encoding import Encoding
 from crfdask.formats.export import FileFormat, format_of, is_store_name, jpeg
@@ -198,16 +199,21 @@ def _workspace(out: str) -> Iterator[Path]:
             yield Path(name)
         return
     folder = Path(out).with_name(f".{Path(out).name}.crfdask-export")
+    lock = contextlib.ExitStack()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / "lock").acquire(timeout=0)
+        if has_file_locks(folder):
+            lock.enter_context(filelock.FileLock(folder / "lock", timeout=0))
+            own = folder
+        else:  # Two exports at once must not write into one file.
+            own = Path(tempfile.mkdtemp(dir=folder))
     except filelock.Timeout:
         raise InputError(f"Another export is writing {out}. Wait for it to end.") from None
     except OSError as error:
         raise InputError(f"Cannot write {out}: {error.strerror}. Choose another folder.") from None
     with lock:
         try:
-            yield folder
+            yield own
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 

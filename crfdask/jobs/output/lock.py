@@ -1,7 +1,8 @@
 """One run at a time for each output, with no lock that outlives its run.
 
 The operating system's file lock settles races on a local disk. A lease, renewed every few
-seconds, covers object stores and the shared disks whose locks do not reach other machines.
+seconds, covers object stores and the shared disks that have no such locks, or none that reach
+other machines.
 """
 
 import contextlib
@@ -17,6 +18,7 @@ import filelock
 import psutil
 
 from crfdask.errors import InputError, RunError
+from crfdask.file_locks import has_file_locks
 from crfdask.formats.location import redact
 from crfdask.formats.store.layout import PRIVATE
 from crfdask.jobs.output.folder import SCRATCH, Folder
@@ -120,13 +122,13 @@ class Lock:
         if not self._folder.is_local:
             return
         Path(self._folder.url).mkdir(parents=True, exist_ok=True)
+        if not has_file_locks(Path(self._folder.url)):
+            return
         lock = filelock.FileLock(Path(self._folder.url, "lock"), thread_local=False)
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
             raise self._refusal(self._folder.read_json(_LEASE)) from None
-        except NotImplementedError:  # Lustre, unless it is mounted with flock.
-            return
         self._file_lock = lock
 
     def _outwait_other_run(self) -> None:
