@@ -17,6 +17,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
+from crfdask.formats.failures import proves_damage, words_of
 from crfdask.formats.jpeg_header import JpegHeader
 from crfdask.stored import Json
 
@@ -50,6 +51,20 @@ def damaged(path: str, reason: object) -> DamagedInput:
     )
 
 
+def unreadable(path: str, error: BaseException) -> DamagedInput:
+    """Return the error for a library's failure, which calls the file damaged only on proof."""
+    words = words_of(error)
+    if proves_damage(error):
+        return damaged(path, words)
+    return DamagedInput(
+        location.redact(
+            f"{path} could not be read: {words or 'its contents are not laid out as expected'}. "
+            "If the program that wrote it opens it, export it from there as TIFF or OME-TIFF. "
+            "Otherwise copy it again from its origin."
+        )
+    )
+
+
 def unsupported(path: str, reason: object) -> InputError:
     """Return the error for a sound file that uses something which cannot be decoded here."""
     reason = str(reason).rstrip(".")
@@ -60,7 +75,7 @@ def unsupported(path: str, reason: object) -> InputError:
 
 @contextlib.contextmanager
 def decoding(path: str) -> Iterator[None]:
-    """Report a parser's or decoder's failure as damage. Failures of the disk pass through."""
+    """Explain a parser's or decoder's failure. Failures of the disk pass through."""
     try:
         yield
     except (InputError, MemoryError):
@@ -69,11 +84,11 @@ def decoding(path: str) -> Iterator[None]:
         # Pillow and gzip report bad data with no number, and a wild offset is "invalid".
         if error.errno not in (None, errno.EINVAL):
             raise
-        raise damaged(path, error) from error
+        raise unreadable(path, error) from error
     except Exception as error:
         if isinstance(error, NotImplementedError | ImportError) or _UNKNOWN.search(str(error)):
             raise unsupported(path, error) from error
-        raise damaged(path, str(error) or type(error).__name__) from error
+        raise unreadable(path, error) from error
 
 
 def check_piece(path: str, size: int, what: str, remedy: str) -> None:

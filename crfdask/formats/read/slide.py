@@ -11,7 +11,7 @@ from PIL import Image
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.read.optional import check_local, library
 from crfdask.formats.read.planes import HeldPicture, PlaneReader, among, measured
-from crfdask.formats.reader import DamagedInput, Reader, damaged, unsupported
+from crfdask.formats.reader import DamagedInput, Reader, damaged, unreadable, unsupported
 from crfdask.formats.source import ReadOptions, Source, choose_series
 
 _SIDE_PICTURES = ("label", "macro", "thumbnail")
@@ -21,6 +21,8 @@ _SOUND = re.compile(
     r"unsupported|not supported|bad direction|unexpected image|unrecognized image|value \d+ != ",
     re.I,
 )
+# How it says that one of an MRXS's files ends too soon.
+_CUT = re.compile("empty input|not a key-value pair|expected 0 value", re.I)
 
 
 class SlideReader(PlaneReader):
@@ -63,11 +65,12 @@ class SlideReader(PlaneReader):
         try:
             return openslide.OpenSlide(self.path)
         except openslide.OpenSlideUnsupportedFormatError:
-            raise damaged(self.path, f"OpenSlide does not recognise it as {self.kind}") from None
+            unknown = ValueError(f"it is not {self.kind} that OpenSlide recognises")
+            raise unreadable(self.path, unknown) from None
         except openslide.OpenSlideError as error:
-            raise (unsupported if _SOUND.search(str(error)) else damaged)(
-                self.path, error
-            ) from None
+            if _SOUND.search(str(error)):
+                raise unsupported(self.path, error) from None
+            raise (damaged if _CUT.search(str(error)) else unreadable)(self.path, error) from None
 
     def read_plane(
         self, at: dict[str, int], channels: slice, rows: slice, columns: slice
@@ -85,7 +88,7 @@ class SlideReader(PlaneReader):
             try:
                 picture = fresh.read_region(*region)
             except failure as error:
-                raise damaged(self.path, error) from None
+                raise unreadable(self.path, error) from None
             shared[0] = fresh
         return self.flattened(picture)[None]
 

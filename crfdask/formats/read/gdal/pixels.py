@@ -25,9 +25,9 @@ from crfdask.formats.reader import (
     Key,
     Reader,
     check_piece,
-    damaged,
     extent,
     overlaps,
+    unreadable,
 )
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def environment(**options: Any) -> Iterator[Env]:
 
 @contextlib.contextmanager
 def reporting(path: str) -> Iterator[None]:
-    """Report GDAL's failure to read a local file as damage, with its first cause."""
+    """Explain GDAL's failure to read a local file by its first cause."""
     import rasterio
 
     try:
@@ -70,7 +70,7 @@ def reporting(path: str) -> Iterator[None]:
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
-        raise damaged(path, str(cause).strip()) from error
+        raise unreadable(path, cause) from error
 
 
 @contextlib.contextmanager

@@ -341,7 +341,7 @@ def _decode(page: Page, number: int, data: bytes | None = None) -> np.ndarray:
         return np.asarray(header.decode(data, number, **tables)[0])
     except (RuntimeError, ValueError) as error:
         kind = "tile" if header.is_tiled else "strip"
-        raise damaged(page.path, f"{kind} {number} does not decode ({error})") from error
+        raise damaged(page.path, f"{kind} {number} does not decode") from error
 
 
 def _is_one_run(page: Page) -> bool:
