@@ -9,6 +9,12 @@ from crfdask.formats import location
 # By module: the extra that brings it, and its packages.
 _LIBRARIES = {
     "openslide": ("slides", "openslide-python openslide-bin"),
+    "wsidicom": ("slides", "wsidicom"),
+    "slideio": ("slides", "slideio"),
+    "h5py": ("science", "h5py hdf5plugin"),
+    "hdf5plugin": ("science", "hdf5plugin"),
+    "mrcfile": ("science", "mrcfile"),
+    "astropy.io.fits": ("science", "astropy"),
     "pylibCZIrw.czi": ("microscopy", "pylibCZIrw"),
     "nd2": ("microscopy", "nd2"),
     "liffile": ("microscopy", "liffile"),
