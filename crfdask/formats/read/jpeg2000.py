@@ -21,7 +21,7 @@ _KNOWN_BOXES = b"jP  ftypjp2hihdrbpccres pclrcmapcdefrreqasocuinf"
 _LARGEST_HEADER = 1 << 24
 
 
-def _boxes(path: str, start: int, stop: int) -> Iterator[tuple[bytes, int, int]]:
+def boxes(path: str, start: int, stop: int) -> Iterator[tuple[bytes, int, int]]:
     """Yield the kind of each box and the range of its contents, entering the header's boxes."""
     has_pixels = False
     while start + 8 <= stop:
@@ -35,9 +35,9 @@ def _boxes(path: str, start: int, stop: int) -> Iterator[tuple[bytes, int, int]]
                 return
             raise damaged(path, "it is truncated")
         if kind in (b"jp2h", b"res "):
-            yield from _boxes(path, start + skip, end)
+            yield from boxes(path, start + skip, end)
         yield kind, start + skip, end
-        has_pixels |= kind == b"jp2c"
+        has_pixels |= kind in (b"jp2c", b"jxlc", b"mdat")
         start = end
 
 
@@ -46,7 +46,7 @@ def open_jpeg2000(path: str, size: int, how: ReadOptions) -> Source:
     is_bare = location.read_range(path, 0, 2) == b"\xff\x4f"
     found: Json = {}
     unread = []
-    for kind, start, stop in [(b"jp2c", 0, size)] if is_bare else _boxes(path, 0, size):
+    for kind, start, stop in [(b"jp2c", 0, size)] if is_bare else boxes(path, 0, size):
         if kind == b"jp2c":
             # Some writers pad the stream after its end marker.
             if _END not in location.read_range(path, max(start, stop - 16), min(16, stop - start)):

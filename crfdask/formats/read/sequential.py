@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from crfdask.formats.reader import WHOLE_BYTES, Key, Reader, damaged, decoding
+from crfdask.formats import location
+from crfdask.formats.reader import WHOLE_BYTES, Key, Reader, check_piece, damaged, decoding
 
 # How much a stream should yield at a time.
 STRIP_BYTES = 4 << 20
@@ -124,3 +125,29 @@ class SequentialReader(Reader):
         if axis != 0:
             return super().scan(key, axis, step)
         return (strip[:, *key[1:]] for strip in regroup(self._checked(), step))
+
+
+class WholePicture(SequentialReader):
+    """A picture (y, x, sample) whose codec decodes it only in one piece."""
+
+    def __init__(
+        self,
+        path: str,
+        shape: tuple[int, ...],
+        dtype: np.typing.DTypeLike,
+        format: str,
+        decode: Callable[[bytes], np.ndarray],
+    ) -> None:
+        super().__init__(path, shape if shape[2] > 1 else shape[:2], dtype, format)
+        self.decode = decode
+        size = math.prod(shape) * self.dtype.itemsize
+        check_piece(path, size, "a picture", "convert it to a tiled TIFF")
+
+    def strips(self) -> Iterator[np.ndarray]:
+        with location.open_file(self.path) as file:
+            data = file.read()
+        with decoding(self.path):
+            pixels = self.decode(data)
+            if (pixels.shape, pixels.dtype) != (self.shape, self.dtype):
+                raise ValueError("its pixels are not those that its header describes")
+        yield pixels
