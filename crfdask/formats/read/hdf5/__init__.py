@@ -1,0 +1,1 @@
+"""HDF5, with the conventions of Imaris, NeXus and ilastik."""
