@@ -14,7 +14,7 @@ from crfdask.cli import options
 @options.overwrite
 @options.as_json
 def command(store: str, output: str, overwrite: bool | None, as_json: bool, **given: Any) -> None:
-    """Convert a finished Zarr store to .tif, .ome.tif or .png.
+    """Convert a finished Zarr store to .tif, .ome.tif, .png or .fits.
 
     A georeferenced .tif is a Cloud Optimized GeoTIFF.
     """

@@ -51,9 +51,9 @@ _common = options.together(
 def restore(**given: Any) -> None:
     """Find stripes, spots, dust and noise, and mend them.
 
-    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png. It says
-    what it finds, and leaves the rest alone. Replaced pixels are marked in OUT's NAME.filled.tif
-    or .png, which you can edit and pass to inpaint --mask.
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif, .png or .fits.
+    It says what it finds, and leaves the rest alone. Replaced pixels are marked in OUT's
+    NAME.filled.tif or .png, which you can edit and pass to inpaint --mask.
     """
     _restore("restore", **given)
 
@@ -65,7 +65,7 @@ def restore(**given: Any) -> None:
 def denoise(**given: Any) -> None:
     """Remove noise.
 
-    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png.
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif, .png or .fits.
     """
     _restore("denoise", **given)
 
@@ -92,7 +92,7 @@ def denoise(**given: Any) -> None:
 def inpaint(**given: Any) -> None:
     """Fill missing pixels.
 
-    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png.
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif, .png or .fits.
     Observed pixels stay as they are, unless --sigma or --noise is given.
     """
     _restore("inpaint", **given)
@@ -114,7 +114,7 @@ def inpaint(**given: Any) -> None:
 def deblur(**given: Any) -> None:
     """Undo a blur, which is estimated unless it is given.
 
-    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif or .png.
+    IN is an image file, a Zarr store or a URL. OUT ends in .zarr, .tif, .ome.tif, .png or .fits.
     """
     _restore("deblur", **given)
 

@@ -91,6 +91,8 @@ class Metadata:
         For each band, what is known of ``objective``, ``na``, the immersion's ``index``, the
         ``excitation`` and the emitted ``wavelength`` in nanometres, the ``pinhole`` in Airy units
         and the ``pinhole_diameter`` in micrometres. ``line_scan`` is 1 if rows are depth or time.
+    fits_headers
+        The cards of a FITS file's primary header, and of the image's extension if it is one.
     history
         The records of the crfdask runs that made this image, oldest first.
     """
@@ -125,6 +127,7 @@ class Metadata:
     iptc: bytes | None = field(default=None, repr=False)
     exif: bytes | None = field(default=None, repr=False)
     optics: list[Json] = field(default_factory=list)
+    fits_headers: list[str] = field(default_factory=list, repr=False)
 
     @property
     def extra_band(self) -> str | None:

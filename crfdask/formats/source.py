@@ -283,7 +283,9 @@ class Source:
         """Return what the file holds, as JSON values. Absent items are left out."""
         kept = self.metadata.to_json()
         bulky = ("icc", "png_color", "gcps", "gcp_crs", "rpcs", "coordinates", "band_tags")
-        embedded = [name for name in ("exif", "xmp", "iptc") if kept.pop(name, None)]
+        embedded = [
+            name for name in ("exif", "xmp", "iptc", "fits_headers") if kept.pop(name, None)
+        ]
         described = {
             "path": location.redact(self.path),
             "format": self.reader.format,

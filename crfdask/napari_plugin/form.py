@@ -93,7 +93,7 @@ class OutputForm(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.path, self._suggested = QLineEdit(), ""
-        self.path.setPlaceholderText(".zarr, .tif, .ome.tif or .png")
+        self.path.setPlaceholderText(".zarr, .tif, .ome.tif, .png or .fits")
         self.compression = _choice("lossless", "zstd", "jpeg")
         self.keep_label = QCheckBox("Keep a slide's label")
         self.overwrite = QCheckBox("Overwrite")

@@ -18,6 +18,7 @@ FORMATS = {
     (".ome.tif", ".ome.tiff"): ("ome_tiff", "ome_tiff"),
     (".tif", ".tiff"): ("tiff", "cog"),
     (".png",): ("png", "png"),
+    (".fits", ".fit", ".fts"): ("fits", "fits"),
 }
 
 
@@ -52,5 +53,5 @@ def format_of(out: str, is_georeferenced: bool = False) -> FileFormat:
             return importlib.import_module(f"{__name__}.{modules[is_georeferenced]}")
     raise InputError(
         f"Cannot tell the format of {location.redact(out)} from its name. End it with "
-        f"{STORE_SUFFIX}, .tif, .ome.tif or .png."
+        f"{STORE_SUFFIX}, .tif, .ome.tif, .png or .fits."
     )

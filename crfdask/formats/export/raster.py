@@ -19,7 +19,16 @@ from crfdask.stored import Json
 TILE = 512
 _BLOCK_BYTES = 16 << 20
 # What no single-file format has a place for, and that is therefore kept in the record.
-_EXTRAS = ("band_names", "band_colors", "spacing", "origin", "coordinates", "history", "optics")
+_EXTRAS: tuple[str, ...] = (
+    "band_names",
+    "band_colors",
+    "spacing",
+    "origin",
+    "coordinates",
+    "history",
+    "optics",
+)
+_EXTRAS += ("fits_headers",)
 # What every format holds, in the record or in a place of its own.
 ALWAYS_HELD = (*_EXTRAS, "color", "alpha", "dpi", "icc", "png_color", "tags", "xmp", "iptc", "exif")
 

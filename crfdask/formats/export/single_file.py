@@ -177,7 +177,7 @@ def _images(url: str) -> list[Raster]:
 
 def _filled(image: Raster) -> Raster:
     """Return the record of filled pixels, as one band if all bands were filled alike."""
-    placing = (*GEOREFERENCING, "gcp_crs", "spacing", "origin", "dpi")
+    placing = (*GEOREFERENCING, "gcp_crs", "spacing", "origin", "dpi", "fits_headers")
     metadata = Metadata(**{name: getattr(image.metadata, name) for name in placing})
     bands = image.layout.shape[-3]
     filled = Raster(image.url, image.layout, image.record, metadata, 1, "filled")
