@@ -18,6 +18,8 @@ contributions:
         "*.mrxs", "*.dcm", "*.czi", "*.nd2", "*.lif", "*.lsm", "*.zarr", "*.zip", "*.npy",
         "*.png", "*.jpg", "*.jpeg", "*.jp2", "*.j2k", "*.webp", "*.bmp", "*.gif", "*.vrt",
         "*.img", "*.dat", "*.bsq", "*.bil", "*.bip", "*.asc", "*.nc", "*.gpkg", "*.ntf",
+        "*.vsi", "*.h5", "*.hdf5", "*.ims", "*.nxs", "*.mrc", "*.mrcs", "*.rec", "*.st", "*.map",
+        "*.fits", "*.fit", "*.fts", "*.fz", "*.avif", "*.jxl",
       ]
   widgets:
     - command: crfdask.panel

@@ -1,5 +1,7 @@
 """Recognising a file by its content, and the checks that every format shares."""
 
+import contextlib
+import itertools
 import math
 import os
 import pkgutil
@@ -24,6 +26,8 @@ from crfdask.options import check_choice
 MAX_SIDE = 1 << 24
 MAX_SAMPLES = 10**15
 MAX_BANDS = 4096
+# The files of a folder whose first bytes are read. A slide has tens, and few others beside them.
+_FILES_TRIED = 64
 _PER_BAND = ("band_names", "band_colors", "band_roles", "scales", "offsets", "units", "band_tags")
 
 
@@ -68,14 +72,24 @@ def _open(path: str, how: ReadOptions) -> Source:
 
 def _opener(path: str, start: bytes, how: ReadOptions) -> str:
     name = location.name_of(path).lower()
-    for (suffix, signature), opener in NAMED_READERS.items():
-        if how.version > 1 and name.endswith(suffix) and start.startswith(signature):
+    for (suffixes, mark), opener in NAMED_READERS.items():
+        is_named = name.endswith(tuple(suffixes.split()))
+        if how.version > 1 and is_named and re.match(mark, start, re.DOTALL):
             return opener
     return next(opener for mark, opener in READERS.items() if re.match(mark, start, re.DOTALL))
 
 
-def _holds(folder: str, pattern: str) -> bool:
-    return not pattern or (not location.is_remote(folder) and any(Path(folder).glob(pattern)))
+def _holds(folder: str, pattern: str | bytes) -> bool:
+    if not pattern or location.is_remote(folder):
+        return not pattern
+    if isinstance(pattern, str):
+        return any(Path(folder).glob(pattern))
+    for file in itertools.islice(Path(folder).glob("*"), _FILES_TRIED):
+        with contextlib.suppress(OSError):
+            start = location.read_range(str(file), 0, SIGNATURE_BYTES) if file.is_file() else b""
+            if re.match(pattern, start, re.DOTALL):
+                return True
+    return False
 
 
 def _names_a_store(url: str) -> bool:

@@ -15,8 +15,6 @@ _BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
 
 def open_webp(path: str, size: int, how: ReadOptions) -> Source:
     """Open a WebP file of `size` bytes."""
-    if location.read_range(path, 8, 4) != b"WEBP":
-        return open_gdal(path, size, how)
     chunks, at = {}, 12
     while at + 8 <= size:
         kind, length = struct.unpack("<4sI", location.read_range(path, at, 8))
