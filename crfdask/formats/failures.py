@@ -31,9 +31,8 @@ def words_of(error: BaseException) -> str:
     is_worded = isinstance(error, OSError | NotImplementedError) or _OURS.match(text)
     if is_general and not (is_worded or _PROOF.search(text)):
         return ""
-    if _PYTHON.search(text):
-        return "it is truncated or corrupt" if _PROOF.search(text) else ""
-    return text.rstrip(".")
+    plain = ". ".join(part for part in text.split(". ") if not _PYTHON.search(part)).rstrip(".")
+    return plain or ("it is truncated or corrupt" if _PROOF.search(text) else "")
 
 
 def proves_damage(error: BaseException) -> bool:
