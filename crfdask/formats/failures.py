@@ -8,12 +8,15 @@ import zlib
 # Only these show that bytes are missing or changed. Any other failure may be the reader's own.
 _PROOF = re.compile(
     r"truncat|corrupt|premature|checksum|\bcrc\b|end of (file|data|stream)|\beof\b|too short|"
-    r"short read|read error|failed to read|could not read|got \d+ bytes|decompression|inflate",
+    r"short read|read error|failed to read|could not read|got \d+ bytes|decompression|inflate|"
+    r"not as long",
     re.I,
 )
 _SHORT_READ = re.compile(r"requires a buffer of")
 # An object's or an exception's repr, which libraries put into their messages.
 _PYTHON = re.compile(r"<[\w.]+[ >]|\bb['\"]|[a-z][A-Z]\w*\(|NoneType|\[Errno")
+# numcodecs prints a C library's words as bytes.
+_WORDS_AS_BYTES = re.compile(r"""\bb(["'])([\w' ]+ \w+)\1""")
 # Our own readers word a ValueError as a clause about the file.
 _OURS = re.compile(r"its? ")
 
@@ -21,6 +24,7 @@ _OURS = re.compile(r"its? ")
 def words_of(error: BaseException) -> str:
     """Return what an exception says of the file, or nothing if it speaks of Python."""
     text, package = " ".join(str(error).split()), type(error).__module__.split(".")[0]
+    text = _WORDS_AS_BYTES.sub(r"\2", text)
     if isinstance(error, EOFError) or (
         isinstance(error, struct.error) and _SHORT_READ.search(text)
     ):
