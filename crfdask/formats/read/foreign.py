@@ -1,5 +1,7 @@
 """Formats that crfdask knows and does not read, each with a command that converts it."""
 
+import contextlib
+import dataclasses
 import re
 import shlex
 from typing import NoReturn
@@ -86,17 +88,20 @@ def open_other(path: str, size: int, how: ReadOptions) -> Source:
 
 def open_camera_tiff(path: str, size: int, how: ReadOptions) -> Source:
     """Open a raw file that is a TIFF if it holds a developed picture, as a film scanner's does."""
-    try:
-        with decoding(path):
-            source = open_tiff(path, size, how)
-    except InputError:
-        if how.series is not None:
-            raise
-        raise not_read(path, *_RAW) from None
-    # What has 8 bits is the camera's preview, and what has no colours is its mosaic.
-    if how.series is None and (source.dtype.itemsize == 1 or not source.is_rgb):
-        raise not_read(path, *_RAW)
-    return source
+    if how.series is not None:
+        return open_tiff(path, size, how)
+    with contextlib.suppress(InputError), decoding(path):
+        source = open_tiff(path, size, how)
+        is_developed = source.content != "mosaic"
+        if is_developed and source.dtype.itemsize == 1:
+            # A camera's preview has 8 bits, and so may a scan. Only a DNG lists all it holds.
+            choices = (dataclasses.replace(how, series=n) for n in range(len(source.series_names)))
+            is_developed = path.lower().endswith(".dng") and all(
+                open_tiff(path, size, choice).dtype.itemsize == 1 for choice in choices
+            )
+        if is_developed:
+            return source
+    raise not_read(path, *_RAW)
 
 
 def refuse_n5(path: str, size: int, how: ReadOptions) -> NoReturn:

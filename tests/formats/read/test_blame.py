@@ -63,12 +63,13 @@ def test_a_pdf_and_an_n5_folder():
     assert "N5 container" in refusal("a.n5")
 
 
-def test_a_raw_files_preview_is_not_taken_for_it_and_a_film_scan_is_read():
-    with tifffile.TiffWriter("a.nef") as file:
+@pytest.mark.parametrize(("name", "dtype"), [("a.nef", "u2"), ("a.dng", "u1")])
+def test_a_raw_files_preview_is_not_taken_for_it_and_a_film_scan_is_read(name, dtype):
+    with tifffile.TiffWriter(name) as file:
         file.write(picture((16, 24, 3)), subfiletype=1, subifds=1, metadata=None)
         file.write(picture((64, 96), "u2"), photometric="cfa", metadata=None)
-    assert "dcraw_emu" in refusal("a.nef")
-    tifffile.imwrite("scan.dng", pixels := picture((64, 96, 3), "u2"))
+    assert "dcraw_emu" in refusal(name)
+    tifffile.imwrite("scan.dng", pixels := picture((64, 96), dtype))
     assert_windows(open_source("scan.dng"), bands_first(pixels))
 
 
