@@ -122,7 +122,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
             workers = min(workers, most_workers or workers)
             self._own = LocalCluster(self._stack, workers, capacity.memory, in_process)
         elif self.is_own:
-            self._own = QueueCluster(self._stack, self.spec)
+            self._own = QueueCluster(self._stack, self.spec, self._progress)
             self._progress.say(f"Submitted {self.spec.jobs} {self.spec.type} job(s).")
         self.client = self._given or self._new_client()
         self._roster = None if self.is_local else Roster(self.client)

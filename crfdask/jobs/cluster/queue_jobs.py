@@ -1,16 +1,17 @@
-"""Ask a batch queue what became of a job, and find its log."""
+"""One job of a batch queue: how it is submitted and cancelled, what became of it, and its log."""
 
 import re
 import subprocess
 from pathlib import Path
+from typing import Any
 
 from crfdask.formats.location import redact
 
-# By queue: the command that tells of a job, and what it prints of one that has ended.
+# By queue: the command that tells of a job, and what it prints of one that will run no more.
 _QUESTIONS = {
     "slurm": (
         ("squeue", "--noheader", "--format=%T", "--jobs"),
-        r"\A\s*\Z|Invalid job id|COMPLETED|FAIL|CANCELLED|TIMEOUT|OUT_OF_MEMORY",
+        r"Invalid job id|COMPLETED|FAIL|CANCELLED|TIMEOUT|OUT_OF_MEMORY|DEADLINE|PREEMPTED",
     ),
     "pbs": (("qstat", "-f"), r"Unknown Job|Job has finished|job_state = [CF]\b"),
     "sge": (("qstat", "-j"), r"jobs do not exist"),
@@ -19,15 +20,36 @@ _QUESTIONS = {
 _LOG_BYTES, _LOG_LINES = 4096, 15
 
 
-def has_ended(queue: str, job: str) -> bool:
-    """Tell whether a job is surely over. A queue that does not answer says nothing."""
+def job_class(base: type[Any]) -> type[Any]:
+    """Return one of dask-jobqueue's job classes with its faults mended."""
+    from distributed.core import Status
+
+    class Job(base):
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed  # Or Dask could not close the cluster.
+
+    return Job
+
+
+def refusal_in(error: Exception) -> str:
+    """Return what the submitting command said, without dask-jobqueue's words around it."""
+    said = re.split(r"(?m)^(?:stdout|stderr|.* output is):$", str(error))
+    return redact(" ".join(" ".join(said[1:] or said).split())) or "It gave no reason."
+
+
+def why_ended(queue: str, job: str) -> str | None:
+    """Return the queue's words on a job that is surely over. No answer proves nothing."""
     command, ended = _QUESTIONS[queue]
     try:
         answer = subprocess.run([*command, job], capture_output=True, errors="replace", timeout=20)
     except (OSError, subprocess.TimeoutExpired):
-        return False
-    words = answer.stdout + answer.stderr
-    return bool(re.search(ended, words)) and bool(words.strip() or not answer.returncode)
+        return None
+    lines = f"{answer.stdout}\n{answer.stderr}".strip().splitlines()
+    if queue == "slurm" and not lines and not answer.returncode:
+        return "no longer listed"
+    found = (line for line in lines if re.search(ended, line))
+    return next((redact(" ".join(line.split())).rstrip(":") for line in found), None)
 
 
 def end_of_log(job: str, folder: str | None) -> str:
@@ -40,4 +62,5 @@ def end_of_log(job: str, folder: str | None) -> str:
                 log.seek(max(size - _LOG_BYTES, 0))
                 lines = log.read().decode(errors="replace").splitlines()[-_LOG_LINES:]
             quotes.append("\n    ".join([f"{path} ends:", *map(redact, lines)]))
-    return "\n".join(quotes) or "It left no log here. Set log_directory to a shared folder."
+    none = f"It left no log in {folder or 'this folder'}. Set log_directory to a shared folder."
+    return "\n".join(quotes) or none

@@ -1,6 +1,7 @@
 """Workers from Slurm, PBS, SGE or LSF, through dask-jobqueue."""
 
 import contextlib
+import itertools
 import logging
 import math
 import re
@@ -11,6 +12,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,9 @@ import dask
 
 from crfdask.errors import InputError, RunError
 from crfdask.jobs.cluster.local import LOOPBACK, WORKER_ENVIRONMENT, has_dashboard
-from crfdask.jobs.cluster.queue_jobs import end_of_log, has_ended
+from crfdask.jobs.cluster.queue_jobs import end_of_log, job_class, refusal_in, why_ended
 from crfdask.jobs.cluster.spec import ClusterSpec
+from crfdask.jobs.progress import Progress
 from crfdask.stored import Json
 
 DEFAULT_MEMORY = 2 * 2**30
@@ -29,8 +32,12 @@ _WALLTIME = re.compile(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)")
 _PLAIN_WORD = re.compile(r"[\w@%+=:,./-]+")
 # A nanny restarts a crashed worker within this time, and then its job has not ended.
 _GRACE_SECONDS = 10
+# A queue that refused a job is left alone for this long.
 _PAUSE_SECONDS = 30
+# A bad job mostly dies at once, and sites ask not to be polled often, so the pauses double.
 _FIRST_QUESTION_SECONDS, _MOST_QUESTION_SECONDS = 5, 120
+# Successors for each job while none connects: enough to get past a bad node, and no flood.
+_RETRIES = 2
 
 
 def walltime_seconds(text: str) -> int:
@@ -140,10 +147,22 @@ def tls_options() -> Json:
     return {"security": Security(require_encryption=True), "protocol": "tls://"}
 
 
+@dataclass
+class _Submitted:
+    """A job in the queue. Times are seconds of the monotonic clock."""
+
+    id: str
+    logs: str | None
+    asked_at: float
+    patience: float
+    seen_at: float | None = None
+    ending: str | None = None
+
+
 class QueueCluster:
     """A scheduler in this process, and batch jobs that are replaced when they end."""
 
-    def __init__(self, stack: contextlib.ExitStack, spec: ClusterSpec) -> None:
+    def __init__(self, stack: contextlib.ExitStack, spec: ClusterSpec, progress: Progress) -> None:
         options, make = job_options(spec), cluster_class(spec)
         command = _SUBMIT_COMMANDS[str(spec.type)]
         if "submit_command" not in options and shutil.which(command) is None:
@@ -156,73 +175,110 @@ class QueueCluster:
         scheduler = {"dashboard_address": f"{LOOPBACK}:0", "dashboard": self.has_dashboard}
         scheduler |= {"host": spec.host} if spec.host else {}
         options["scheduler_options"] = scheduler | options.get("scheduler_options", {})
+        options["job_cls"] = job_class(options.get("job_cls") or make.job_cls)
+        options.setdefault("name", "crfdask")
         try:
             self.cluster = make(silence_logs=logging.CRITICAL, **options)
-        except (ValueError, TypeError, RuntimeError) as error:
+        except (ValueError, TypeError, RuntimeError, OSError) as error:
             raise InputError(f"Cannot set up the {spec.type} cluster: {error}") from None
         stack.callback(self.cluster.close)
-        self._jobs, self._type = spec.jobs, spec.type
-        self._last_seen: dict[str, float] = {}
-        self._refused_at, self._logs = -math.inf, options.get("log_directory")
-        self._asked_at, self._patience = time.monotonic(), _FIRST_QUESTION_SECONDS
+        self._size, self._type, self._progress = spec.jobs, str(spec.type), progress
+        self._jobs: dict[str, _Submitted] = {}
+        # Some seconds after a worker is lost, Dask cancels the job of that name. Its own `scale`
+        # would give the same name to the successor, which may then still be in the queue.
+        self._names = (f"{self.cluster.name}-{number}" for number in itertools.count())
+        self._has_connected, self._failures = False, 0
+        self._refused_at, self._refusal = -math.inf, ""
+        self._asking = threading.Thread()
         self._submit()
 
+    @property
+    def _wanted(self) -> int:
+        """How many jobs to keep. Once the retries are spent, a job that fails leaves a gap."""
+        return self._size - max(self._failures - _RETRIES * self._size, 0)
+
     def _submit(self) -> None:
-        self.cluster.scale(jobs=self._jobs)
+        """Cancel the jobs that were given up, and submit those that are lacking."""
+        (template,) = self.cluster.new_worker_spec().values()
+        new = list(itertools.islice(self._names, max(self._wanted - len(self._jobs), 0)))
+        self.cluster.worker_spec = dict.fromkeys([*self._jobs, *new], template)
         try:
-            # `scale` submits in the background, where a refusal would go unseen.
             self.cluster.sync(self._settle)
-        except RuntimeError as error:
-            reason = str(error).rpartition("stderr:")[2].strip()
+        except (RuntimeError, ValueError, OSError) as error:
+            reason = refusal_in(error)
             raise InputError(f"The {self._type} queue refused the job: {reason}") from None
+        finally:
+            now = time.monotonic()
+            for name in new:
+                if (job := self.cluster.workers.get(name)) and job.job_id:
+                    self._jobs[name] = _Submitted(
+                        job.job_id, job.log_directory, now, _FIRST_QUESTION_SECONDS
+                    )
 
     async def _settle(self) -> None:
-        from distributed.core import Status
-
-        try:
-            await self.cluster
-            for job in list(self.cluster.workers.values()):
-                await job
-        finally:
-            for job in self.cluster.workers.values():
-                if not job.job_id:
-                    job.status = Status.failed  # Or Dask could not close the cluster.
-
-    def _check_some_job_lives(self) -> None:
-        """A job that dies before its worker connects is known only to the queue."""
-        ids = [job.job_id for job in list(self.cluster.workers.values())]
-        if ids and all(job and has_ended(str(self._type), job) for job in ids):
-            raise RunError(
-                f"Every {self._type} job ended before its worker connected. Check the prologue, "
-                "and that the nodes can reach this machine. "
-                f"Job {ids[0]}: {end_of_log(ids[0], self._logs)}\n"
-            )
-        self._asked_at = time.monotonic()
-        self._patience = min(2 * self._patience, _MOST_QUESTION_SECONDS)
+        await self.cluster
 
     def tend(self) -> None:
-        """Replace each job whose workers have all retired or been pre-empted."""
-        now, jobs = time.monotonic(), self.cluster.worker_spec
+        """Replace each job that has ended, whether or not its workers ever connected."""
+        now, before = time.monotonic(), len(self._jobs)
+        self._drop_departed(now)
+        if not self._asking.is_alive():
+            self._drop_failed()
+            self._ask_about_unseen(now)
+        is_short = len(self._jobs) < self._wanted and now - self._refused_at > _PAUSE_SECONDS
+        if is_short or len(self._jobs) < before:
+            try:
+                self._submit()
+            except InputError as error:  # A busy queue is no reason to stop the other jobs.
+                if str(error) != self._refusal:
+                    self._progress.warn(f"{error} (Trying again every {_PAUSE_SECONDS} s.)")
+                self._refused_at, self._refusal = now, str(error)
+
+    def _drop_departed(self, now: float) -> None:
+        """Give up the jobs whose workers have all retired, died or been pre-empted."""
         present = {str(worker.name) for worker in list(self.cluster.scheduler.workers.values())}
         present |= {name.rpartition("-")[0] for name in present}
-        self._last_seen |= dict.fromkeys(present & set(jobs), now)
-        if not self._last_seen and now - self._asked_at > self._patience:
-            self._check_some_job_lives()
-        ended = [name for name, seen in self._last_seen.items() if now - seen > _GRACE_SECONDS]
-        if now - self._refused_at > _PAUSE_SECONDS:
-            ended += [name for name, job in list(self.cluster.workers.items()) if not job.job_id]
-        if not ended:
+        for name, job in list(self._jobs.items()):
+            is_overdue = job.seen_at is not None and now - job.seen_at > _GRACE_SECONDS
+            if name in present:
+                if job.seen_at is None:
+                    self._has_connected, self._failures = True, 0
+                job.seen_at = now
+            elif is_overdue or name not in self.cluster.workers:
+                del self._jobs[name]
+                self._progress.say(f"The workers of job {job.id} have left. Replacing it.")
+
+    def _ask_about_unseen(self, now: float) -> None:
+        """A job that dies before its worker connects is known only to the queue."""
+        unseen = [job for job in self._jobs.values() if job.seen_at is None]
+        if due := [job for job in unseen if now - job.asked_at > job.patience]:
+            # A busy queue takes many seconds to answer, and the workers need tasks meanwhile.
+            self._asking = threading.Thread(target=self._ask, args=(due, now), daemon=True)
+            self._asking.start()
+
+    def _ask(self, jobs: list[_Submitted], now: float) -> None:
+        for job in jobs:
+            job.ending = why_ended(self._type, job.id)
+            job.asked_at, job.patience = now, min(2 * job.patience, _MOST_QUESTION_SECONDS)
+
+    def _drop_failed(self) -> None:
+        """Give up the jobs that ended unseen, and the run if there is no hope for others."""
+        names = [name for name, job in self._jobs.items() if job.ending and job.seen_at is None]
+        if not names:
             return
-        for name in ended:
-            self._last_seen.pop(name, None)
-            jobs.pop(name, None)
-        # Some seconds after a worker is lost, Dask cancels the job of that name. It would give
-        # the same name to the successor, which may then still be waiting in the queue.
-        self.cluster._i += 1
-        try:
-            # Dask must forget a job before it will submit its successor.
-            with contextlib.suppress(RuntimeError):
-                self.cluster.sync(self._settle)
-            self._submit()
-        except InputError:  # A busy or unreachable queue is no reason to stop the other jobs.
-            self._refused_at = now
+        failed = [self._jobs.pop(name) for name in names]
+        self._failures += len(failed)
+        first = failed[0]
+        evidence = f"Job {first.id} ({first.ending}): {end_of_log(first.id, first.logs)}"
+        if not self._jobs and (self._wanted <= 0 or not self._has_connected):
+            raise RunError(
+                f"Every {'new ' if self._has_connected else ''}{self._type} job ended before its "
+                "worker connected. Check the prologue, and that the nodes can reach this machine. "
+                f"{evidence}\n"
+            )
+        successors = min(max(self._wanted - len(self._jobs), 0), len(failed))
+        rest = "" if successors == len(failed) else ", and no more until one connects"
+        self._progress.warn(
+            f"{len(failed)} {self._type} job(s) ended before a worker connected. "
+            f"Replacing {successors}{rest}. {evidence}"
+        )

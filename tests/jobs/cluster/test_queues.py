@@ -13,7 +13,7 @@ import pytest
 from distributed.security import Security
 
 from crfdask.errors import InputError
-from crfdask.jobs.cluster.queue_jobs import has_ended
+from crfdask.jobs.cluster.queue_jobs import why_ended
 from crfdask.jobs.cluster.queues import cluster_class, job_options, tls_options
 from crfdask.jobs.cluster.spec import ClusterSpec
 from tests.jobs.support import files_of, invoke, is_gone, marks, wait_until
@@ -80,6 +80,7 @@ def test_text_cannot_become_a_command(options):
 
 
 def install(folder, **scripts):
+    scripts.setdefault("squeue", "#!/bin/sh\necho PENDING\n")  # Never ask a real Slurm.
     for name, text in scripts.items():
         (folder / name).write_text(text)
         (folder / name).chmod(0o755)
@@ -159,7 +160,7 @@ def test_jobs_that_die_before_they_connect_end_the_run(source, out, tmp_path, mo
 )
 def test_a_waiting_job_or_a_silent_queue_is_no_ending(tmp_path, monkeypatch, answer, ended):
     monkeypatch.setenv("PATH", install(tmp_path, squeue=f"#!/bin/sh\n{answer}\n"))
-    assert has_ended("slurm", "7") == ended
+    assert bool(why_ended("slurm", "7")) == ended
 
 
 def test_tls_in_dasks_configuration_is_used(source, out, processes, undisturbed):
