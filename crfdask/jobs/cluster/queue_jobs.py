@@ -14,7 +14,8 @@ _QUESTIONS = {
         r"Invalid job id|COMPLETED|FAIL|CANCELLED|TIMEOUT|OUT_OF_MEMORY|DEADLINE|PREEMPTED",
     ),
     "pbs": (("qstat", "-f"), r"Unknown Job|Job has finished|job_state = [CF]\b"),
-    "sge": (("qstat", "-j"), r"jobs do not exist"),
+    # SGE keeps a job that it could not start, in the state Eqw, until someone deletes it.
+    "sge": (("qstat", "-j"), r"jobs do not exist|^error reason\b|Job is in error state"),
     "lsf": (("bjobs", "-noheader", "-o", "stat"), r"is not found|\b(EXIT|DONE)\b"),
 }
 _LOG_BYTES, _LOG_LINES = 4096, 15

@@ -28,7 +28,11 @@ while [ -e busy ]; do sleep 0.02; done
 [ -n "$SQUEUE_PARTITION$SQUEUE_STATES$SQUEUE_USERS" ] || cat state-$n 2> /dev/null || echo PENDING
 """
 CANCEL = '#!/bin/sh\n[ -n "$SCANCEL_PARTITION" ] || echo $1 >> cancelled\n'
-DEAD = {"slurm": "FAILED", "pbs": "    job_state = F", "sge": "jobs do not exist", "lsf": "EXIT"}
+EQW = """job_number:                 1
+error reason    1:          07/05/2019 14:30:48 [501:30986]: error: can't chdir to /gone
+scheduling info:            (Collecting of scheduler job information is turned off)
+"""
+DEAD = {"slurm": "FAILED", "pbs": "    job_state = F", "sge": EQW, "lsf": "EXIT"}
 
 
 class Site(Progress):
@@ -155,3 +159,12 @@ def test_a_slow_queue_does_not_hold_up_the_run(site):
     with pytest.raises(RunError):
         site.tend_until(lambda: False)
     assert site.numbers("asked") == [1]
+
+
+def test_an_sge_job_in_its_error_state_is_reported_and_deleted(site):
+    site.start("sge")
+    site.end(1, state=EQW)
+    with pytest.raises(RunError, match="can't chdir to /gone"):
+        site.tend_until(lambda: site.numbers("asked").count(1) > 1)
+    site.stack.close()
+    assert site.numbers("cancelled") == [1]
