@@ -1,6 +1,8 @@
 """One job of a batch queue: how it is submitted and cancelled, what became of it, and its log."""
 
+import os
 import re
+import shlex
 import subprocess
 from pathlib import Path
 from typing import Any
@@ -26,6 +28,11 @@ def job_class(base: type[Any]) -> type[Any]:
     from distributed.core import Status
 
     class Job(base):
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options)
+            if filters := [f"-u{name}" for name in os.environ if name.startswith("SCANCEL_")]:
+                self.cancel_command: str = f"{shlex.join(['env', *filters])} {self.cancel_command}"
+
         async def close(self) -> None:
             await super().close()
             self.status = Status.closed  # Or Dask could not close the cluster.
@@ -42,8 +49,12 @@ def refusal_in(error: Exception) -> str:
 def why_ended(queue: str, job: str) -> str | None:
     """Return the queue's words on a job that is surely over. No answer proves nothing."""
     command, ended = _QUESTIONS[queue]
+    # A user's SQUEUE_PARTITION and the like filter even a job that is asked for by its id.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
     try:
-        answer = subprocess.run([*command, job], capture_output=True, errors="replace", timeout=20)
+        answer = subprocess.run(
+            [*command, job], capture_output=True, errors="replace", timeout=20, env=environment
+        )
     except (OSError, subprocess.TimeoutExpired):
         return None
     lines = f"{answer.stdout}\n{answer.stderr}".strip().splitlines()

@@ -9,6 +9,7 @@ from distributed import Worker
 
 from crfdask.errors import RunError
 from crfdask.jobs.cluster import queues
+from crfdask.jobs.cluster.queue_jobs import why_ended
 from crfdask.jobs.cluster.spec import QUEUES, ClusterSpec
 from crfdask.jobs.progress import Progress
 from tests.jobs.cluster.test_queues import install
@@ -166,5 +167,18 @@ def test_an_sge_job_in_its_error_state_is_reported_and_deleted(site):
     site.end(1, state=EQW)
     with pytest.raises(RunError, match="can't chdir to /gone"):
         site.tend_until(lambda: site.numbers("asked").count(1) > 1)
+    site.stack.close()
+    assert site.numbers("cancelled") == [1]
+
+
+@pytest.mark.parametrize("name", ["SQUEUE_PARTITION", "SQUEUE_STATES", "SQUEUE_USERS"])
+def test_a_users_filter_hides_no_job(site, monkeypatch, name):
+    monkeypatch.setenv(name, "other")
+    assert why_ended("slurm", "1") is None
+
+
+def test_a_users_filter_spares_no_job_at_the_end(site, monkeypatch):
+    monkeypatch.setenv("SCANCEL_PARTITION", "other")
+    site.start()
     site.stack.close()
     assert site.numbers("cancelled") == [1]
