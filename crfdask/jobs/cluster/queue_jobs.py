@@ -30,6 +30,11 @@ def job_class(base: type[Any]) -> type[Any]:
     class Job(base):
         def __init__(self, *arguments: Any, **options: Any) -> None:
             super().__init__(*arguments, **options)
+            # dask-jobqueue's own redirection throws away what bsub says of a refusal.
+            if getattr(self, "use_stdin", False):
+                redirected = f'{self.submit_command} < "$0"'
+                self.submit_command: str = shlex.join(["sh", "-c", redirected])
+                self.use_stdin = False
             if filters := [f"-u{name}" for name in os.environ if name.startswith("SCANCEL_")]:
                 self.cancel_command: str = f"{shlex.join(['env', *filters])} {self.cancel_command}"
 
@@ -67,7 +72,7 @@ def why_ended(queue: str, job: str) -> str | None:
 def end_of_log(job: str, folder: str | None) -> str:
     """Quote the last lines that a job wrote, or say how to get them."""
     number, quotes = re.escape(job.partition(".")[0]), []
-    name = re.compile(rf"(slurm|crfdask)[-.][oe]?{number}(\.out|\.err)?|{number}\..*\.(OU|ER)")
+    name = re.compile(rf".+-{number}\.(out|err)|.+\.[oe]{number}|{number}\..*\.(OU|ER)")
     for path in sorted(Path(folder or ".").glob("*")):
         if name.fullmatch(path.name) and path.is_file() and (size := path.stat().st_size):
             with path.open("rb") as log:

@@ -7,7 +7,7 @@ import time
 import pytest
 from distributed import Worker
 
-from crfdask.errors import RunError
+from crfdask.errors import InputError, RunError
 from crfdask.jobs.cluster import queues
 from crfdask.jobs.cluster.queue_jobs import why_ended
 from crfdask.jobs.cluster.spec import QUEUES, ClusterSpec
@@ -169,6 +169,19 @@ def test_an_sge_job_in_its_error_state_is_reported_and_deleted(site):
         site.tend_until(lambda: site.numbers("asked").count(1) > 1)
     site.stack.close()
     assert site.numbers("cancelled") == [1]
+
+
+@pytest.mark.parametrize("use_stdin", [True, False])
+def test_lsfs_refusal_is_shown(site, use_stdin):
+    (site.folder / "refusal").write_text("big: No such queue. Job not submitted.\n")
+    with pytest.raises(InputError, match=r"refused the job: big: No such queue\. Job not \w+\.$"):
+        site.start("lsf", options={"use_stdin": use_stdin})
+
+
+def test_a_refusal_with_status_zero_is_shown(site):
+    install(site.folder, bsub="#!/bin/sh\necho Request aborted by esub.\n")
+    with pytest.raises(InputError, match=r"refused the job: Request aborted by esub\.$"):
+        site.start("lsf")
 
 
 @pytest.mark.parametrize("name", ["SQUEUE_PARTITION", "SQUEUE_STATES", "SQUEUE_USERS"])
