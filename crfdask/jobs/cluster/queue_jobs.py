@@ -30,6 +30,7 @@ def job_class(base: type[Any]) -> type[Any]:
     class Job(base):
         def __init__(self, *arguments: Any, **options: Any) -> None:
             super().__init__(*arguments, **options)
+            self.job_header: str = _quote_logs(self.job_header, str(self.log_directory))
             # dask-jobqueue's own redirection throws away what bsub says of a refusal.
             if getattr(self, "use_stdin", False):
                 redirected = f'{self.submit_command} < "$0"'
@@ -43,6 +44,12 @@ def job_class(base: type[Any]) -> type[Any]:
             self.status = Status.closed  # Or Dask could not close the cluster.
 
     return Job
+
+
+def _quote_logs(header: str, folder: str) -> str:
+    if " " not in folder or '"' in folder:
+        return header
+    return re.sub(rf"(?m)^(#\S+ -[eo] )({re.escape(folder)}/.*)$", r'\1"\2"', header)
 
 
 def refusal_in(error: Exception) -> str:

@@ -56,9 +56,13 @@ def job_options(spec: ClusterSpec) -> Json:
     """Return the arguments of a dask-jobqueue job: one single-threaded worker for each core."""
     for name in ("queue", "account", "interface", "host", "log_directory"):
         value = getattr(spec, name)
-        if value is not None and not _PLAIN_WORD.fullmatch(value):
+        is_quoted = name == "log_directory"
+        if value is not None and not _PLAIN_WORD.fullmatch(
+            value.replace(" ", "") if is_quoted else value
+        ):
+            spaces = ", spaces" if is_quoted else ""
             raise InputError(
-                f"{name} goes into a job script, so it may hold only letters, digits and "
+                f"{name} goes into a job script, so it may hold only letters, digits{spaces} and "
                 f"@%+=:,./_- but it is {value!r}."
             )
     if any("\n" in directive for directive in spec.directives):

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shlex
 import time
 
 import pytest
@@ -12,8 +13,8 @@ from crfdask.jobs.cluster import queues
 from crfdask.jobs.cluster.queue_jobs import why_ended
 from crfdask.jobs.cluster.spec import QUEUES, ClusterSpec
 from crfdask.jobs.progress import Progress
-from tests.jobs.cluster.test_queues import install
-from tests.jobs.support import wait_until
+from tests.jobs.cluster.test_queues import PIPELINE, install
+from tests.jobs.support import invoke, wait_until
 
 # Jobs are numbered from 1. One is in the state that the file of its number gives, or else waits.
 SUBMIT = """#!/bin/sh
@@ -182,6 +183,30 @@ def test_a_refusal_with_status_zero_is_shown(site):
     install(site.folder, bsub="#!/bin/sh\necho Request aborted by esub.\n")
     with pytest.raises(InputError, match=r"refused the job: Request aborted by esub\.$"):
         site.start("lsf")
+
+
+def test_lsfs_log_is_quoted_from_a_folder_under_a_space(site, source, out):
+    write_log = """eval "log=$(sed -n "s/%J/$n/; s/^#BSUB -e //p" job-$n/script)"
+    echo 'module: command not found' > "$log"
+    """
+    install(site.folder, bsub=SUBMIT + write_log)
+    site.end(1, state="EXIT")
+    pipeline = site.folder / "my project" / "p.toml"
+    pipeline.parent.mkdir()
+    text = PIPELINE.format(source=source, out=out).replace("slurm", "lsf")
+    pipeline.write_text(f'{text}log_directory = "logs"\n')
+    result = invoke("run", pipeline)
+    assert result.exit_code == 1
+    assert "my project/logs" in result.stderr and "module: command not found" in result.stderr
+
+
+@pytest.mark.parametrize("queue", QUEUES)
+def test_a_log_folder_with_a_space_is_one_word_of_the_header(site, queue):
+    logs = site.folder / "my project" / "logs"
+    site.start(queue, log_directory=str(logs))
+    paths = [shlex.split(rest) for rest in re.findall(r"(?m)^#\S+ -[eo] (.*)", site.script(1))]
+    assert [[word.rpartition("/")[0] for word in words] for words in paths] == [[str(logs)]] * 2
+    assert logs.is_dir()
 
 
 @pytest.mark.parametrize("name", ["SQUEUE_PARTITION", "SQUEUE_STATES", "SQUEUE_USERS"])

@@ -72,6 +72,10 @@ def test_job_scripts(queue):
         {"interface": "eth0;id"},
         {"directives": ("--a\necho hello",)},
         {"walltime": "30:00"},
+        {"queue": "a b"},
+        {"log_directory": '/my logs" --uid "0'},
+        {"log_directory": "/my logs\necho hello"},
+        {"log_directory": "/my $(id)"},
     ],
 )
 def test_text_cannot_become_a_command(options):
