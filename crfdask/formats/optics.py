@@ -11,6 +11,9 @@ from crfdask.stored import Json
 
 # Refractive indices, for files that only name the medium, by the start of its name.
 _IMMERSIONS = {"air": 1.0, "dry": 1.0, "water": 1.333, "sil": 1.406, "glyc": 1.456, "oil": 1.518}
+# In nanometres from a detector's shortest wavelength. A dye's light lies there, however long the
+# band is.
+_DYE_PEAK = 25
 # The attribute of an OME channel, with our unit as a symbol and in micrometres.
 _OME_LENGTHS = {
     "wavelength": ("EmissionWavelength", "nm", 1e-3),
@@ -26,6 +29,11 @@ def positive(value: Any) -> float:
     except (TypeError, ValueError):
         return 0.0
     return number if 0 < number < math.inf else 0.0
+
+
+def emission_in(shortest: float, longest: float) -> float:
+    """Return the likely wavelength of the light in a detector's band, or 0 if it has none."""
+    return min((shortest + longest) / 2, shortest + _DYE_PEAK)
 
 
 def channel_optics(objective: str | None, immersion: str | None, **numbers: Any) -> Json:

@@ -45,12 +45,15 @@ class ReadOptions:
     ----------
     version
         Read as the release that wrote this format version did, to finish one of its runs.
+    in_part
+        Read as the releases did that missed some planes or channels of a CZI, for the same reason.
     """
 
     series: int | str | None = None
     axes: str | None = None
     alpha: str | None = None
     version: int = FORMAT_VERSION
+    in_part: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,9 @@ class Source:
         The series that name each page, if this image is one page of a document.
     unread
         What the file holds besides, in words, and `Metadata` has no place for.
+    declared
+        What the file's header counts: by axis letter, or as ``planes`` or ``images``. Whatever
+        the reader does not deliver of it is added to `unread`.
     remarks
         Choices made in reading it, for `notes`.
     software
@@ -116,6 +122,7 @@ class Source:
     side_pictures: frozenset[int] = frozenset()
     pages: tuple[str, ...] = ()
     unread: tuple[str, ...] = ()
+    declared: dict[str, int] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
     software: str = ""
     extra_items: Json = field(default_factory=dict)
@@ -172,7 +179,7 @@ class Source:
         if self.metadata.is_georeferenced or self.metadata.color in ("cmyk", "lab"):
             return False
         # Microscopes keep channels as planes. Colours and spectral bands are samples of a pixel.
-        return "C" in self.stored_axes[:-2] or None
+        return "C" in self.stored_axes[:-2] or bool(self.metadata.band_colors) or None
 
     @property
     def block_shape(self) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
-from crfdask.formats.optics import channel_optics, positive
+from crfdask.formats.optics import channel_optics, emission_in, positive
 from crfdask.formats.read.npy import read_raw
 from crfdask.formats.read.optional import library
 from crfdask.formats.read.planes import PlaneReader, among, measured
@@ -23,9 +23,6 @@ _TILES = "M"
 _DESCRIPTION = "Data/Image/ImageDescription"
 _SETTINGS = "Data/Image/Attachment[@Name='HardwareSetting']"
 _CAMERAS = f"{_SETTINGS}/ATLCameraSettingDefinition//WideFieldChannelInfo"
-# In nanometres from a detector's shortest wavelength. A dye's light lies there, however long the
-# band is.
-_DYE_PEAK = 25
 # Steps are wanted in micrometres and seconds.
 _UNITS = {"m": 1e6, "mm": 1e3, "um": 1.0, "µm": 1.0, "s": 1.0, "ms": 1e-3}
 _COLORS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "cyan": "00FFFF"}
@@ -56,7 +53,8 @@ class _LifReader(PlaneReader):
         samples.sort(key=lambda channel: channel.get("ChannelTag", ""))
         self.samples = [int(c.attrib["BytesInc"]) // self.stored_dtype.itemsize for c in samples]
         last = max(starts) + sum((d.size - 1) * d.stride for d in dimensions.values())
-        if last + self.stored_dtype.itemsize > block.size or not samples:
+        steps_back = min(*starts, *self.strides.values()) < 0
+        if last + self.stored_dtype.itemsize > block.size or steps_back or not samples:
             raise damaged(path, "an image claims more pixels than it holds")
         first = block.offset + tile * self.strides.get(_TILES, 0)
         self.starts = [first + start for start in starts[:: len(samples)]]
@@ -85,8 +83,11 @@ class _LifReader(PlaneReader):
 def open_lif(path: str, size: int, how: ReadOptions) -> Source:
     """Open one image of a LIF file of `size` bytes."""
     liffile = library("liffile", path, "a LIF file")
-    with location.open_file(path) as stream, liffile.LifFile(stream) as file:
-        root, blocks = file.xml_element, file.memory_blocks
+    try:
+        with location.open_file(path) as stream, liffile.LifFile(stream) as file:
+            root, blocks = file.xml_element, file.memory_blocks
+    except MemoryError:  # The library makes room for as many bytes as a header claims.
+        raise damaged(path, "a header claims more text than the file holds") from None
     images, others = [], []
     for name, element in _elements(root.findall("Element/Children/Element") or [*root]):
         dimensions = _dimensions(element)
@@ -108,6 +109,8 @@ def open_lif(path: str, size: int, how: ReadOptions) -> Source:
     if block is None or block.offset + block.size > size:
         raise damaged(path, f"it is truncated, and lacks pixels of {names[place]}")
     source = _LifReader(path, image, block, tile).source(_metadata(image))
+    sizes = {axis: one.size for axis, one in _dimensions(image).items() if axis != _TILES}
+    source = source.replace(declared=sizes | {"C": len(_channels(image))})
     return among(source, place, names).lacking("the rest of the LIF's XML", *others)
 
 
@@ -180,7 +183,7 @@ def _optics(image: Element, count: int) -> list[Json]:
 
 def _confocal(main: Element, scan: Element, band: Element) -> Json:
     left, right = (positive(band.get(f"{side}World")) for side in ("Left", "Right"))
-    if not (wavelength := min((left + right) / 2, left + _DYE_PEAK)):
+    if not (wavelength := emission_in(left, right)):
         return {}
     lines = [one for one in scan.iter("LaserLineSetting") if positive(one.get("IntensityDev"))]
     lasers = [positive(line.get("LaserLine")) for line in lines]

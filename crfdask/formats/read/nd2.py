@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from crfdask.formats import location
+from crfdask.formats.declared import PLANES
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.optics import channel_optics, positive
 from crfdask.formats.read.optional import library
@@ -94,6 +95,8 @@ def open_nd2(path: str, size: int, how: ReadOptions) -> Source:
     place = choose_series(path, names, how.series)
     reader = _Nd2Reader(path, file, counts, place)
     source = among(reader.source(_metadata(file, loops)), place, names)
+    # The library passes over the kinds of loop that it does not know.
+    source = source.replace(declared={PLANES: reader.acquired // len(names)})
     if reader.acquired < (planned := math.prod(counts.values())):
         stopped = f"The acquisition stopped after {reader.acquired} of {planned} frames."
         source = source.replace(remarks=(f"{stopped} The rest read as zero.",))

@@ -66,4 +66,8 @@ def open_npy(path: str, size: int, how: ReadOptions) -> Source:
     needed = reader.offset + math.prod(reader.shape) * reader.dtype.itemsize
     if size < needed and not reader.dtype.hasobject:
         raise damaged(path, f"it is truncated, with {size:,} of the {needed:,} bytes it claims")
-    return Source(reader, guess_axes(reader.shape))
+    source = Source(reader, guess_axes(reader.shape))
+    # np.save appends to an open file.
+    magic = np.lib.format.MAGIC_PREFIX
+    has_more = 0 < needed < size and location.read_range(path, needed, len(magic)) == magic
+    return source.lacking("the arrays after the first") if has_more else source

@@ -14,6 +14,7 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.axes import parse_axes
+from crfdask.formats.declared import with_missing_named
 from crfdask.formats.metadata import usable_nodata
 from crfdask.formats.read import FOLDER_READERS, NAMED_READERS, READERS, SIGNATURE_BYTES
 from crfdask.formats.read.embedded import upright_xmp
@@ -46,6 +47,7 @@ def open_source(path: str | os.PathLike[str], **options: Any) -> Source:
         remedy = advice(error, "Check the path and your access to it.")
         raise InputError(f"Cannot read {location.redact(path)}: {reason}. {remedy}") from None
     _check_array(source)
+    source = with_missing_named(source)
     if how.axes is not None:
         source = _with_axes(source, how.axes)
     _check_size(source)
