@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from crfdask.errors import InputError
+from crfdask.formats import open_source
 from crfdask.formats.export.single_file import check_export, filled_name
 from crfdask.formats.location import redact, stat
 from crfdask.jobs.job_input import JobInput
@@ -13,6 +14,7 @@ from crfdask.jobs.output.destination import ExistingOutput, Output
 from crfdask.jobs.output.record import Record, describe_job, differences, encoding_differences
 from crfdask.jobs.retries import retried_briefly, unreachable_is_bad_input
 from crfdask.jobs.spec.job import Job
+from crfdask.stored import Json
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,20 @@ def as_begun(job: Job) -> Job:
     output = Output(job.output)
     with contextlib.suppress(InputError, OSError):
         found = output.find_store() or output.find_file()
-        if found and found.record and found.record["format_version"] < job.version:
-            older = dataclasses.replace(job, version=found.record["format_version"])
+        if found and (record := found.record):
+            older = dataclasses.replace(job, version=record["format_version"], in_part=True)
+            # The record of several images is that of the first one.
+            is_whole = str(job.series).lower() == "all" or (job.series is None and found.parts)
+            first = {"series": record["settings"]["series"]} if is_whole else {}
             is_kept = output.needs_repair() or not (job.overwrite and found.finished)
-            if is_kept and not differences(found.record, CheckedJob.of(older).record, job.tile):
-                return older
+            if is_kept and (older.version < job.version or _reads_more(job, record, first)):
+                now = CheckedJob.of(dataclasses.replace(older, **first)).record
+                if not differences(record, now | {"parts": record.get("parts")}, job.tile):
+                    return older
     return job
+
+
+def _reads_more(job: Job, record: Record, first: Json) -> bool:
+    """Tell whether the input now gives another shape, or more images, than the record has."""
+    source = open_source(job.input, **job.reading | first)
+    return list(source.shape) != record["shape"] or bool(source.pages)

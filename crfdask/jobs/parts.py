@@ -28,7 +28,6 @@ from crfdask.jobs.restore import SMALL_JOB, Run, failures_explained, locked
 from crfdask.jobs.retries import retried, retried_briefly, unreachable_is_bad_input
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.summary import COUNTS, Summary, name_job, summarise
-from crfdask.stored import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -55,7 +54,7 @@ def restore_file(
 def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> Summary:
     """Run a job, on a cluster that other jobs may share unless it runs ``alone``."""
     started, begun = time.monotonic(), as_begun(job)
-    if begun.version < FORMAT_VERSION and _was_misread(job, begun):
+    if begun.in_part and _was_misread(job, begun):
         progress.warn(
             f"{redact(job.output)} was begun by an earlier crfdask, which missed a page or a band "
             "of the input. Remove it to restore them all."
@@ -187,6 +186,7 @@ def whole_of(job: Job, parts: list[CheckedJob]) -> CheckedJob:
             warnings += check_export(part.reader.source, job.output, **job.writing)
     first = next(part for part in parts if part.job.steps)
     record = first.record | {"parts": len(parts), "first": parts.index(first)}
+    record |= {"tile": job.tile} if job.tile else {}
     if output.is_file:
         record = with_encoding(record, job.encoding.to_json())
     return CheckedJob(job, first.reader, output, record, tuple(dict.fromkeys(warnings)))

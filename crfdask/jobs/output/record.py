@@ -73,8 +73,9 @@ def differences(old: Record, new: Record, tile: int | None) -> list[str]:
     before, after = _flat(old["settings"] | {"steps": steps}), _flat(new["settings"])
     if before["steps"] != after["steps"]:
         before, after = {"steps": before["steps"]}, {"steps": after["steps"]}
-    if tile is not None:
-        before["tile"], after["tile"] = old.get("tile"), tile
+    # A collection may leave its tile to the records of its parts.
+    if tile is not None and "tile" in old:
+        before["tile"], after["tile"] = old["tile"], tile
     pairs = {name: (before.get(name), after.get(name)) for name in after | before}
     return changes + [_change(name, *pair) for name, pair in pairs.items() if pair[0] != pair[1]]
 

@@ -26,7 +26,7 @@ class Job:
         An image that is nonzero where pixels are missing.
     mask_per_band : bool
         Each colour of the mask marks only its own band.
-    series, axes, alpha, version : optional
+    series, axes, alpha, version, in_part : optional
         As in `ReadOptions`. The series "all" is every image of the file.
     tile : int, optional
         The side of a tile. The default follows from the workers' memory.
@@ -43,6 +43,7 @@ class Job:
     alpha: str | None = None
     mask_per_band: bool = False
     version: int = FORMAT_VERSION
+    in_part: bool = False
     tile: int | None = None
     zarr_format: int = 2
     compression: str | None = None
@@ -80,7 +81,8 @@ class Job:
     @property
     def reading(self) -> Json:
         """The arguments of `open_source` for the input."""
-        return {name: getattr(self, name) for name in ("series", "axes", "alpha", "version")}
+        names = ("series", "axes", "alpha", "version", "in_part")
+        return {name: getattr(self, name) for name in names}
 
 
 def make_step(operation: str, *, has_mask: bool = False, **keys: Any) -> Request:

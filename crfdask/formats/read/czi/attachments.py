@@ -9,7 +9,9 @@ import numpy as np
 from PIL import Image
 
 from crfdask.formats import location
-from crfdask.formats.read.czi.pixels import CziReader, find_scenes, open_document
+from crfdask.formats.read.czi.directory import read_directory
+from crfdask.formats.read.czi.pixels import CziReader, open_document
+from crfdask.formats.read.czi.scenes import find_scenes
 from crfdask.formats.reader import check_piece, damaged
 
 SIDE_PICTURES = {"label": "Label", "macro": "SlidePreview", "thumbnail": "Thumbnail"}
@@ -38,13 +40,22 @@ def read_picture(path: str, size: int, start: int) -> np.ndarray:
         inner.write_bytes(data)
         document = open_document(str(inner))
         try:
-            reader = CziReader(str(inner), find_scenes(path, document)[0])
+            reader = CziReader(
+                str(inner), find_scenes(path, read_directory(str(inner), len(data)))[0]
+            )
             reader.handle(lambda: document)
             rows, columns = (slice(0, reader.sizes[axis]) for axis in "YX")
             check_piece(path, rows.stop * columns.stop, "a side picture", "export it from ZEN")
             return reader.read_plane(dict.fromkeys(reader.lead, 0), slice(0, 1), rows, columns)[0]
         finally:
             document.close()
+
+
+def read_time_stamps(path: str, size: int, start: int) -> list[float]:
+    """Return the seconds in the attachment at `start`, which follow its length and their count."""
+    data = _content(path, size, start, b"ZISRAWATTACH", 1)
+    count = min(int.from_bytes(data[4:8], "little"), max(len(data) - 8, 0) // 8)
+    return np.frombuffer(data[8:], "<f8", count).tolist()
 
 
 def _content(path: str, size: int, start: int, name: bytes, item_bytes: int) -> bytes:

@@ -1,57 +1,18 @@
 """The scenes of a CZI file, each composed from its tiles by Zeiss's own library."""
 
 import copy
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from crfdask.formats.read.czi.scenes import Scene
 from crfdask.formats.read.optional import library
 from crfdask.formats.read.planes import PlaneReader
-from crfdask.formats.reader import WHOLE_BYTES, Reader, decoding, unsupported
+from crfdask.formats.reader import WHOLE_BYTES, Reader, decoding, extent, unsupported
 
 KIND = "a CZI file"
-# Acquisition block, view, illumination, rotation and phase come before the usual three.
-_AXES = "BVIRHTZC"
-_TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4"}
-_TYPES |= {"Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
-
-
-@dataclass
-class Scene:
-    """What the tiles of one scene span.
-
-    Attributes
-    ----------
-    spans
-        By axis letter, the first index and the one past the last, at full resolution.
-    types
-        The pixel type of each channel.
-    tile
-        The most rows and columns that a tile has.
-    shrinks
-        The factors by which the pyramid's levels are smaller.
-    """
-
-    number: int | None
-    spans: dict[str, tuple[int, int]] = field(default_factory=dict)
-    types: dict[int, str] = field(default_factory=dict)
-    tile: tuple[int, int] = (1, 1)
-    shrinks: set[int] = field(default_factory=set)
-
-    def add(self, tile: Any, at: dict[str, int]) -> None:
-        """Take in one entry of the file's directory."""
-        place, stored = tile.logicalRect, tile.physicalSize
-        if (place.w, place.h) != (stored.w, stored.h):
-            self.shrinks.add(round(max(place.w, place.h) / max(stored.w, stored.h)))
-            return
-        spans = {axis: (index, index + 1) for axis, index in at.items() if axis in _AXES}
-        spans |= {"Y": (place.y, place.y + place.h), "X": (place.x, place.x + place.w)}
-        for axis, (start, stop) in spans.items():
-            known = self.spans.get(axis, (start, stop))
-            self.spans[axis] = min(start, known[0]), max(stop, known[1])
-        self.types[at.get("C", 0)] = tile.pixelType.name
-        self.tile = max(self.tile[0], place.h), max(self.tile[1], place.w)
+DTYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4"}
+DTYPES |= {"Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
 
 
 def open_document(path: str) -> Any:
@@ -64,61 +25,77 @@ def open_document(path: str) -> Any:
     )
 
 
-def find_scenes(path: str, document: Any) -> list[Scene]:
-    """Return the scenes. The library's own summary takes every index to start from 0."""
-    scenes: dict[int | None, Scene] = {}
+class SceneReader(PlaneReader):
+    """What both ways of reading a scene share.
 
-    def add(_: int, tile: Any) -> bool:
-        at = tile.coordinate.to_dict()
-        scenes.setdefault(at.get("S"), Scene(at.get("S"))).add(tile, at)
-        return True
+    Attributes
+    ----------
+    bits
+        The declared depth, whose top is the white of a gap.
+    """
 
-    document.enumerate_subblocks(add)
-    if not (found := [scene for scene in scenes.values() if scene.spans]):
-        raise unsupported(path, "no tile at full resolution")
-    return sorted(found, key=lambda scene: scene.number or 0)
+    bits: int | None = None
 
-
-class CziReader(PlaneReader):
-    """One scene, at full resolution or at one level of its pyramid."""
-
-    def __init__(self, path: str, scene: Scene) -> None:
-        self.scene, self.shrink = scene, 1
-        types = set(scene.types.values())
-        samples = {3 if name.startswith("Bgr") else 1 for name in types}
-        if len(samples) > 1 or not types <= set(_TYPES):
+    def __init__(self, path: str, scene: Scene, sizes: dict[str, int]) -> None:
+        self.scene, types = scene, set(scene.types.values())
+        if not types <= set(DTYPES):
             raise unsupported(path, f"pixels of the type {' beside '.join(sorted(types))}")
-        spans = {axis: scene.spans[axis] for axis in _AXES + "YX" if axis in scene.spans}
-        sizes = {axis: stop - start for axis, (start, stop) in spans.items()} | {"S": min(samples)}
-        dtype = np.result_type(*(_TYPES[name] for name in types))
-        super().__init__(path, sizes, dtype, scene.tile, "CZI")
-        if scene.tile[0] * scene.tile[1] * sizes["S"] * dtype.itemsize > WHOLE_BYTES:
+        samples = 3 if min(types).startswith("Bgr") else 1
+        dtype = np.result_type(*(DTYPES[name] for name in types))
+        super().__init__(path, sizes | {"S": samples}, dtype, scene.tile, "CZI")
+        if scene.tile[0] * scene.tile[1] * samples * dtype.itemsize > WHOLE_BYTES:
             self.decodes_whole("a row of tiles", "export it from ZEN as a tiled OME-TIFF")
+
+    @property
+    def blank(self) -> int:
+        """What was not scanned is clear glass in a colour picture, and dark in a stain."""
+        if self.sizes["S"] == 1 or self.dtype.kind != "u":
+            return 0
+        return 2 ** min(self.bits or 64, 8 * self.dtype.itemsize) - 1
+
+    def read_channel(
+        self, at: dict[str, int], channel: int, rows: slice, columns: slice
+    ) -> np.ndarray:
+        """Return (y, x, sample) of a channel that has pixels, by the file's own index."""
+        raise NotImplementedError
 
     def read_plane(
         self, at: dict[str, int], channels: slice, rows: slice, columns: slice
     ) -> np.ndarray:
-        spans, shrink = self.scene.spans, self.shrink
-        height, width = rows.stop - rows.start, columns.stop - columns.start
+        out = np.zeros((*extent((channels, rows, columns)), self.sizes["S"]), self.dtype)
+        with decoding(self.path):
+            for place, channel in enumerate(self.scene.channels[channels]):
+                if channel in self.scene.types:
+                    out[place] = self.read_channel(at, channel, rows, columns)
+        return out
+
+
+class CziReader(SceneReader):
+    """One scene, at full resolution or at one level of its pyramid."""
+
+    def __init__(self, path: str, scene: Scene) -> None:
+        self.shrink = 1
+        super().__init__(path, scene, scene.sizes)
+
+    def read_channel(
+        self, at: dict[str, int], channel: int, rows: slice, columns: slice
+    ) -> np.ndarray:
+        spans, shrink, (height, width) = self.scene.spans, self.shrink, extent((rows, columns))
         corner = spans["X"][0] + columns.start * shrink, spans["Y"][0] + rows.start * shrink
         # The library rounds a reduced size down, so it is asked for a pixel more.
         size = ((n + (shrink > 1)) * shrink for n in (width, height))
-        rectangle = (*corner, *size)
-        plane = {axis: spans[axis][0] + index for axis, index in at.items()}
-        # What was not scanned is clear glass in a colour picture, and dark in a stain.
-        blank = (float(self.sizes["S"] == 3 and self.dtype.kind == "u"),) * 3
-        first = spans.get("C", (0, 1))[0]
-        out = np.zeros((channels.stop - channels.start, height, width, self.sizes["S"]), self.dtype)
-        with decoding(self.path):
-            document = self.handle(lambda: open_document(self.path))
-            for place, channel in enumerate(range(first + channels.start, first + channels.stop)):
-                if kind := self.scene.types.get(channel):
-                    where = plane | {"C": channel}
-                    found = document.read(
-                        rectangle, where, self.scene.number, 1 / shrink, kind, blank
-                    )
-                    out[place] = found[:height, :width, ::-1]
-        return out
+        where = {axis: spans[axis][0] + index for axis, index in at.items()} | {"C": channel}
+        # It takes a share of the type's range. A quarter level more survives any rounding.
+        blank = self.blank and min((self.blank + 0.25) / (256**self.dtype.itemsize - 1), 1)
+        found = self.handle(lambda: open_document(self.path)).read(
+            (*corner, *size),
+            where,
+            self.scene.number,
+            1 / shrink,
+            self.scene.types[channel],
+            (float(blank),) * 3,
+        )
+        return found[:height, :width, ::-1]
 
     def overviews(self) -> list[Reader]:
         levels: list[Reader] = []
