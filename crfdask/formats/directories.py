@@ -1,10 +1,15 @@
 """Directories of tags, as TIFF and EXIF have them, moved between files uninterpreted."""
 
 import io
+import math
 import struct
+from collections import Counter
 from typing import IO, NamedTuple
 
 import numpy as np
+
+from crfdask.errors import InputError
+from crfdask.formats import location
 
 EXIF, GPS, _INTEROPERABILITY = 34665, 34853, 40965
 ORIENTATION, XMP, IPTC, PHOTOSHOP, ICC = 274, 700, 33723, 34377, 34675
@@ -14,6 +19,22 @@ BYTE, SHORT, LONG, UNDEFINED, _LONG8 = 1, 3, 4, 7, 16
 _SIZES = {1: (1, 1), 2: (1, 1), 3: (2, 1), 4: (4, 1), 5: (4, 2), 6: (1, 1), 7: (1, 1), 8: (2, 1)}
 _SIZES |= {9: (4, 1), 10: (4, 2), 11: (4, 1), 12: (8, 1), 13: (4, 1), 16: (8, 1), 18: (8, 1)}
 _LARGEST_VALUE = 1 << 24
+# Entries may all claim the same bytes, so their sum is bounded too.
+_MOST_BYTES = 4 * _LARGEST_VALUE
+# A sound file has three pointers. A camera's slip, such as one that points back, is passed over.
+_MOST_POINTERS = 8
+
+
+class EndlessDirectories(Exception):
+    """The entries lead to the same directories or bytes again and again."""
+
+    @staticmethod
+    def refusal(path: str) -> InputError:
+        """Return the error for the file that has them."""
+        return InputError(
+            f"{location.redact(path)} is damaged: its EXIF directories point to themselves or to "
+            "the same bytes over and over. Remove them from a copy: exiftool -exif= COPY."
+        )
 
 
 class Entry(NamedTuple):
@@ -80,28 +101,39 @@ def read_rows(file: IO[bytes], at: int, dialect: Dialect) -> list[tuple[int, int
 
 
 def read_directory(
-    file: IO[bytes], at: int, dialect: Dialect, only: set[int] | None = None, depth: int = 0
+    file: IO[bytes], at: int, dialect: Dialect, only: set[int] | None = None
 ) -> Directory:
     """Read a directory and those that it points to. A broken entry is left out."""
-    found: Directory = {}
-    for code, kind, count, value in read_rows(file, at, dialect):
-        size = count * int(np.prod(_SIZES.get(kind, 0)))
-        if not 0 < size <= _LARGEST_VALUE or (only is not None and code not in only):
-            continue
-        try:
-            if size > len(value):
-                file.seek(*dialect.offset.unpack(value))
-                value = file.read(size)
-            if len(value) < size:
+    visits, room = Counter[int](), _MOST_BYTES
+
+    def read(at: int, depth: int) -> Directory:
+        nonlocal room
+        found: Directory = {}
+        for code, kind, count, value in read_rows(file, at, dialect):
+            size = count * math.prod(_SIZES.get(kind, (0,)))
+            if not 0 < size <= _LARGEST_VALUE or (only and not depth and code not in only):
                 continue
-            entry = Entry(kind, dialect.swapped(kind, value[:size]))
-            if code not in _POINTERS:
-                found[code] = entry
-            elif depth < 2:
-                found[code] = read_directory(file, entry.number, dialect, None, depth + 1)
-        except (struct.error, ValueError, OverflowError):
-            continue
-    return found
+            try:
+                if size > len(value):
+                    file.seek(*dialect.offset.unpack(value))
+                    value = file.read(size)
+                    room -= len(value)
+                if len(value) >= size:
+                    entry = Entry(kind, dialect.swapped(kind, value[:size]))
+                    if code not in _POINTERS:
+                        found[code] = entry
+                    elif depth < 2:
+                        visits[entry.number] += 1
+                        if visits[entry.number] == 1:
+                            found[code] = read(entry.number, depth + 1)
+            except (struct.error, ValueError, OverflowError):
+                continue
+            if room < 0 or visits.total() > _MOST_POINTERS:
+                raise EndlessDirectories
+        return found
+
+    visits[at] += 1
+    return read(at, 0)
 
 
 def pack_entry(

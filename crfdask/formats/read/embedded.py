@@ -35,6 +35,8 @@ def with_exif(source: Source, block: bytes | None) -> Source:
     """Add what an EXIF block says, the orientation included."""
     try:
         directory = directories.from_exif(block) if block else {}
+    except directories.EndlessDirectories as error:
+        raise error.refusal(source.path) from None
     except (struct.error, ValueError):
         return source.lacking("a broken EXIF block")
     entries = {code: entry for code, entry in directory.items() if isinstance(entry, Entry)}

@@ -15,6 +15,7 @@ from crfdask.formats import location
 from crfdask.formats.appearance import ycbcr_to_rgb
 from crfdask.formats.jpeg_header import read_jpeg_header
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.quiet import silenced
 from crfdask.formats.read.embedded import with_exif, with_photoshop
 from crfdask.formats.read.gdal.opening import with_sidecars
 from crfdask.formats.read.gdal.pixels import environment, reporting
@@ -36,7 +37,11 @@ def _parse(file: IO[bytes]) -> Any:
     # Image.open would refuse a large scan as a decompression bomb; we bound the memory ourselves.
     from PIL.JpegImagePlugin import JpegImageFile
 
-    return JpegImageFile(file)
+    # It warns of broken EXIF entries, which are judged elsewhere.
+    with silenced(UserWarning):
+        picture = JpegImageFile(file)
+        picture.getexif()
+    return picture
 
 
 class _JpegReader(SequentialReader):

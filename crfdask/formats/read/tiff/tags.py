@@ -30,7 +30,10 @@ def with_tags(source: Source, series: TiffPageSeries) -> Source:
         # A series of several files may begin in another one.
         is_own = location.is_remote(source.path) or series.parent is file
         with location.open_file(source.path if is_own else file.filehandle.path) as stream:
-            found = directories.read_directory(stream, header.offset, dialect, _CARRIED - {270})
+            try:
+                found = directories.read_directory(stream, header.offset, dialect, _CARRIED - {270})
+            except directories.EndlessDirectories as error:
+                raise error.refusal(source.path) from None
     raw = {}
     for code in (XMP, IPTC, PHOTOSHOP):
         if isinstance(entry := found.pop(code, None), Entry):
