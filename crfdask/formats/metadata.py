@@ -5,6 +5,8 @@ from __future__ import annotations
 import base64
 import dataclasses
 import math
+import re
+import typing
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +17,7 @@ from crfdask.stored import FORMAT_VERSION, Json, check_version
 
 RECORD_KEY = "crfdask"
 _BINARY = ("icc", "xmp", "iptc", "exif")
+_COLOR_OR_NUMBER = re.compile(r"(?<![a-z])(r|g|b|a|red|green|blue|alpha)\b|(?<!\d)[0-4]$")
 
 # The names that OME-Zarr uses, with the symbols of OME-XML.
 UNIT_SYMBOLS = {
@@ -166,7 +169,31 @@ class Metadata:
         known |= {name: base64.b64decode(known[name]) for name in _BINARY if name in known}
         if isinstance(known.get("nodata"), str):
             known["nodata"] = float(known["nodata"])
+        if not all(_fits(value, _HINTS[name]) for name, value in known.items()):
+            raise ValueError("its metadata is garbled")
+        if any(
+            len(one) != 2 or not (_fits(one[0], float) and _fits(one[1], str | None))
+            for one in known.get("spacing", {}).values()
+        ):
+            raise ValueError("its pixel size is garbled")
         return cls(**known)
+
+
+_HINTS = typing.get_type_hints(Metadata)
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    """Tell whether a JSON value has the type of a field."""
+    kind, parts = typing.get_origin(hint), typing.get_args(hint)
+    if kind is list:
+        return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
+    if kind is dict:
+        return isinstance(value, dict) and all(_fits(item, parts[1]) for item in value.values())
+    if parts:
+        return any(_fits(value, part) for part in parts)
+    if hint is float:
+        return isinstance(value, int | float) or value in ("NaN", "Infinity", "-Infinity")
+    return hint is Any or isinstance(value, hint)
 
 
 def strict_json(value: Any) -> Any:
@@ -205,6 +232,12 @@ def with_stamp(metadata: Metadata, stamped: Any, name: str) -> Metadata:
     if len(kept.optics) == len(metadata.optics):
         native["optics"] = [a | b for a, b in zip(kept.optics, metadata.optics, strict=True)]
     return kept.replace(**native | {"history": [*kept.history, stamped.get("record", {})]})
+
+
+def are_dyes(names: list[str]) -> bool:
+    """Tell the names of stains from those of a photograph's colours, such as R or Channel 0."""
+    stems = {_COLOR_OR_NUMBER.sub("", name.strip().lower()) for name in names}
+    return len(stems) > 1 and [name.lower()[:3] for name in names[:3]] != ["red", "gre", "blu"]
 
 
 def unit_name(text: str | None) -> str | None:

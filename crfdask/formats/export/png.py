@@ -14,13 +14,15 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.export.losses import lost_items
 from crfdask.formats.export.raster import ALWAYS_HELD, TILE, Raster
-from crfdask.formats.metadata import RECORD_KEY
+from crfdask.formats.metadata import RECORD_KEY, Metadata
 from crfdask.formats.read.png import IPTC_KEYWORD, XMP_KEYWORD, chunk, header, read_chunks
 from crfdask.stored import Json
 
 _STRIP_BYTES = 16 << 20
 _LEVEL = 3
 _FILTER_UP = 2
+_PRIMARIES = ("FF0000", "00FF00", "0000FF")
+_OF_A_STAIN = ("band_names", "band_colors", "optics")
 HOLDS_SEVERAL = False
 MAX_PNG_PIXELS = 1 << 28
 MAX_PNG_SIDE = 1_000_000
@@ -53,9 +55,13 @@ def check(raster: Raster) -> dict[str, bool]:
         "PNG cannot show zero as white, so the picture will look like a negative. Write .tif to "
         "keep its look.": metadata.color == "inverted",
         "PNG will show the three channels as red, green and blue.": (
-            bands == 3 and metadata.color != "rgb"
+            bands == 3 and metadata.color != "rgb" and not _has_primaries(metadata)
         ),
     }
+
+
+def _has_primaries(metadata: Metadata) -> bool:
+    return sorted(metadata.band_colors) == sorted(_PRIMARIES)
 
 
 def read_stamp(path: str) -> Json | None:
@@ -65,6 +71,13 @@ def read_stamp(path: str) -> Json | None:
 def write(rasters: Sequence[Raster], path: Path) -> None:
     """Write a single plane of 8- or 16-bit grey or RGB."""
     (raster,) = rasters
+    order, stains = [*range(raster.bands)], raster.layout.metadata
+    if raster.bands > 2 and _has_primaries(stains):
+        # Each stain takes the sample of its own colour.
+        order[:3] = map(stains.band_colors.index, _PRIMARIES)
+        own = {name: getattr(raster.metadata, name) for name in _OF_A_STAIN}
+        moved = {name: [items[n] for n in order[:3]] for name, items in own.items() if items}
+        raster = raster.replace(metadata=raster.metadata.replace(**moved))
     height, width = raster.layout.size(0)
     adds_alpha = raster.has_mask and raster.metadata.alpha is None
     samples, dtype = raster.bands + adds_alpha, raster.dtype
@@ -76,7 +89,7 @@ def write(rasters: Sequence[Raster], path: Path) -> None:
         file.writelines(_descriptions(raster))
         for top in range(0, height, step):
             spans = slice(top, min(top + step, height)), slice(0, width)
-            strip = raster.read(next(raster.planes), range(raster.bands), *spans)
+            strip = raster.read(next(raster.planes), order, *spans)
             if adds_alpha:
                 strip = np.concatenate([strip, np.full_like(strip[:1], np.iinfo(dtype).max)])
             if raster.has_mask:

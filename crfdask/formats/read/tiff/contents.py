@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
+from crfdask.formats.declared import IMAGES
 from crfdask.formats.read.tiff.pixels import Pages, TiffReader, page_at, series_of
 from crfdask.formats.read.tiff.scanners import side_pictures
 from crfdask.formats.source import ReadOptions, choose_series
@@ -74,6 +75,26 @@ def find_contents(path: str, file: TiffFile, how: ReadOptions) -> Contents:
     if holds_all and _are_alike(file, indices):
         return Contents(indices, 0, ("",), frozenset())
     return Contents(images[place] if place else units[0], place, names, side, tuple(labels))
+
+
+def declared_sizes(file: TiffFile, contents: Contents) -> dict[str, int]:
+    """Return what a dialect's description counts, and the images with any pages that it omits."""
+    series, declared = series_of(file, contents.image), {}
+    if file.is_lsm and contents.series == 0:
+        axes = {"X": "X", "Y": "Y", "Z": "Z", "T": "Time", "C": "Channels", "P": "P", "M": "M"}
+        items = file.lsm_metadata or {}
+        declared = {axis: int(items.get(f"Dimension{name}", 1)) or 1 for axis, name in axes.items()}
+    if series.kind in (*_PLAIN, "imagej"):
+        return declared
+    levels = [level for one in file.series for level in one.levels]
+    # Counting first spares loading the pages of a long stack.
+    if sum(map(len, levels)) < len(file.pages):
+        used = {page.offset for level in levels for page in level if page is not None}
+        sides = side_pictures(file) if series.kind in _SLIDES else {}
+        rest = [page_at(file, n) for n, page in enumerate(file.pages) if page.offset not in used]
+        rest = [page for page in rest if not (page.is_mask or page.is_reduced)]
+        declared[IMAGES] = len(contents.series_names) + sum(p.index not in sides for p in rest)
+    return declared
 
 
 def _with_side_pictures(

@@ -11,9 +11,10 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-from crfdask.formats.metadata import RECORD_KEY, Metadata, unit_name
+from crfdask.formats.metadata import RECORD_KEY, Metadata, are_dyes, unit_name
 from crfdask.formats.optics import optics_in_ome
 from crfdask.formats.read.embedded import TEXT_TAGS
+from crfdask.formats.read.tiff.instruments import with_instrument
 from crfdask.stored import Json
 
 GDAL_METADATA = 42112
@@ -76,6 +77,10 @@ def read_metadata(file: TiffFile, series: TiffPageSeries, place: int) -> Metadat
         # A malformed description does not make the pixels unreadable.
         with contextlib.suppress(ValueError, TypeError, LookupError, ElementTree.ParseError):
             metadata = read(metadata) if applies else metadata
+    metadata = with_instrument(metadata, file, series)
+    names = metadata.band_names
+    if series.kind == "ome" and len(names) == header.samplesperpixel and are_dyes(names):
+        metadata = metadata.replace(color="gray")
     if "C" in series.axes and "S" in series.axes:
         metadata = metadata.replace(band_names=[], band_colors=[], optics=[])
     return metadata

@@ -12,11 +12,17 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
 from crfdask.formats.axes import UNNAMED, guess_axes
+from crfdask.formats.declared import with_absent_planes
 from crfdask.formats.jpeg_header import JpegHeader, read_jpeg_header
 from crfdask.formats.metadata import usable_nodata, with_stamp
 from crfdask.formats.read.gdal import opening as gdal
 from crfdask.formats.read.streams import TIFF_STREAMS
-from crfdask.formats.read.tiff.contents import find_contents, fits_infrared, is_infrared
+from crfdask.formats.read.tiff.contents import (
+    declared_sizes,
+    find_contents,
+    fits_infrared,
+    is_infrared,
+)
 from crfdask.formats.read.tiff.metadata import read_metadata, stamp_in
 from crfdask.formats.read.tiff.pixels import (
     OpenTiff,
@@ -39,6 +45,8 @@ _NAMES = {
     "ndpi": "NDPI",
     "scn": "SCN",
     "bif": "BIF",
+    "lsm": "LSM",
+    "qpi": "QPTIFF",
     "ome": "OME-TIFF",
     "imagej": "ImageJ TIFF",
     "mmstack": "Micro-Manager TIFF",
@@ -48,6 +56,8 @@ _GDAL_TAGS = (33550, 33922, 34264, 34735, 42112, 42113, 50844)
 _VITAL_TAGS = (258, 270, 273, 279, 320, 324, 325, 347, 34675, 34736, 34737, *_GDAL_TAGS)
 _WHITE_IS_ZERO, _PALETTE, _YCBCR, _CIELAB, _MOSAIC = 0, 3, 6, 8, 32803
 _OLD_JPEG, _JPEGS, _APERIO_YCBCR, _LERC = 6, (6, 7, 33007, 34892), 33003, 34887
+_GEOMETRY = {256: "its width", 257: "its height", 277: "its number of bands", 32997: "its depth"}
+_GEOMETRY |= {322: "the width of a tile", 323: "the height of a tile", 32998: "the depth of a tile"}
 _JPEG_HEADER_BYTES = 1 << 14
 
 
@@ -65,11 +75,13 @@ def _open(opened: OpenTiff, how: ReadOptions, messages: list[str]) -> Source:
     path, file = opened.path, opened.file
     if not file.pages:
         raise damaged(path, "it is truncated, and holds no image")
+    _check_geometry(path, file.pages.first)
     _ = file.series  # Parsing them finds much of the damage.
     _check_headers(path, file, messages)
     contents = find_contents(path, file, how)
     chosen, place = series_of(file, contents.image), contents.series
     header = chosen.keyframe
+    _check_geometry(path, header)
     _check_segments(path, header)
     name = _NAMES.get(chosen.kind, "GeoTIFF" if header.is_geotiff else "TIFF")
     reader = TiffReader(path, contents.image, chosen, name, _holds_ycbcr(path, header))
@@ -78,7 +90,7 @@ def _open(opened: OpenTiff, how: ReadOptions, messages: list[str]) -> Source:
     metadata = read_metadata(file, chosen, place)
     extra = header.extrasamples
     alpha = next((i - len(extra) for i, kind in enumerate(extra) if kind in (1, 2)), None)
-    if alpha is not None:
+    if alpha is not None and not (file.is_lsm and how.version > 1):
         metadata = metadata.replace(alpha="premultiplied" if extra[alpha] == 1 else "straight")
     source = Source(reader, axes, metadata, alpha_band=alpha or -1)
     source = source.replace(**{name: getattr(contents, name) for name in contents._fields[1:]})
@@ -110,7 +122,9 @@ def _open(opened: OpenTiff, how: ReadOptions, messages: list[str]) -> Source:
     metadata = with_stamp(source.metadata, stamp_in(header), location.redact(path))
     is_scientific = file.is_ome or file.is_imagej or file.is_lsm or file.is_micromanager
     source = _with_appearance(source.replace(metadata=metadata), header, is_scientific)
-    source = with_tags(source, chosen)
+    source = with_tags(source, chosen).replace(declared=declared_sizes(file, contents))
+    if chosen.kind == "mmstack":
+        source = with_absent_planes(source, sum(page is not None for page in chosen), len(chosen))
     return with_scanner_notes(source, file, chosen) if how.version > 1 else source
 
 
@@ -150,6 +164,13 @@ def _check_headers(path: str, file: TiffFile, messages: list[str]) -> None:
     present = file.filehandle.size - file.pages.first.dataoffsets[0]
     if is_one_run and isinstance(planes, int) and 2 * size <= present < planes * size:
         raise damaged(path, f"it is truncated, and does not hold the {planes} planes it claims")
+
+
+def _check_geometry(path: str, header: TiffPage) -> None:
+    for code, name in _GEOMETRY.items():
+        value = header.tags.valueof(code, 1)
+        if not (isinstance(value, int) and value > 0):
+            raise damaged(path, f"its header gives {'0' if value == 0 else 'no number'} as {name}")
 
 
 def _check_segments(path: str, header: TiffPage) -> None:

@@ -13,6 +13,8 @@ from crfdask.formats.source import Source
 
 _XMP = 700
 _BIF_SIDE_PICTURE = re.compile("Label|Thumbnail|Probability")
+_QPI_NAMES = {"Overview": "macro", "Label": "label"}
+_QPI_TYPE = re.compile(f"<ImageType>({'|'.join(_QPI_NAMES)})<")
 _OVERLAP = re.compile(r"""\sOverlap[XY]\s*=\s*["']-?[\d.]*[1-9]""")
 _STITCHED = (
     "The scanner's tiles overlap, and OpenSlide stitches them. That interpolates a tile which lies "
@@ -21,7 +23,11 @@ _STITCHED = (
 
 
 def side_pictures(file: TiffFile) -> dict[int, str]:
-    """Return the names of the side pictures of an SCN or a BIF, by their first pages."""
+    """Return the names of the side pictures of an SCN, a BIF or a QPTIFF, by their first pages."""
+    if file.series[0].kind == "qpi":
+        # tifffile finds them only after a pyramid whose sizes halve evenly.
+        kinds = [_QPI_TYPE.search(page.aspage().description) for page in file.pages]
+        return {index: _QPI_NAMES[kind[1]] for index, kind in enumerate(kinds) if kind}
     if file.series[0].kind == "scn":
         return _scn_side_pictures(file)
     # tifffile's names for these change from one release to the next.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from crfdask.formats.axes import axes_from_names, band_axis
-from crfdask.formats.metadata import RECORD_KEY, Metadata, strict_json, unit_name
+from crfdask.formats.metadata import RECORD_KEY, Metadata, are_dyes, strict_json, unit_name
 from crfdask.formats.optics import channel_optics
 from crfdask.stored import Json
 
@@ -51,8 +51,8 @@ def ome_metadata(
     labels = [str(channel.get("label") or "") for channel in channels]
     colors = [str(channel.get("color") or "FFFFFF").upper().lstrip("#") for channel in channels]
     is_named_rgb = [label.lower()[:1] for label in labels] == list("rgb")
-    # Three dyes are often shown in these colours too, but then they have names and more bits.
-    is_rgb = colors == _RGB and (is_named_rgb or array.dtype == np.uint8)
+    # Three dyes are often shown in these colours too, but then they have names or more bits.
+    is_rgb = colors == _RGB and (is_named_rgb or array.dtype == np.uint8) and not are_dyes(labels)
     metadata = Metadata(
         color="rgb" if is_rgb else "gray",
         band_names=labels if any(labels) else [],
