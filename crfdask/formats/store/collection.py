@@ -3,6 +3,7 @@
 import json
 
 from crfdask.formats import location
+from crfdask.formats.reader import damaged, decoding
 from crfdask.formats.store.chunks import group_documents
 from crfdask.formats.store.layout import PRIVATE, SCRATCH
 from crfdask.stored import FORMAT_VERSION, Json, check_version
@@ -16,7 +17,12 @@ def read_parts(url: str) -> Json | None:
         parts = json.loads(location.read_bytes(location.join(url, PARTS)) or b"")
     except (ValueError, OSError):
         return None
-    check_version(parts, location.redact(url))
+    with decoding(location.join(url, PARTS)):
+        check_version(parts, location.redact(url))
+        names, record = parts["names"], parts["record"]
+        is_sound = isinstance(parts["finished"], bool) and all(isinstance(n, str) for n in names)
+        if not (is_sound and isinstance(names, list) and record["first"] in range(len(names))):
+            raise damaged(location.join(url, PARTS), "its list of images is garbled")
     return parts
 
 
@@ -27,7 +33,10 @@ def write_parts(url: str, names: list[str], record: Json, *, finished: bool) -> 
     attributes = {"ome": {"version": "0.5", **ome}} if zarr_format == 3 else ome
     documents = group_documents("", attributes, zarr_format)
     parts = {"format_version": FORMAT_VERSION, "names": names, "record": record}
-    if not finished:
+    if finished:
+        named = (_named(url, str(number), name) for number, name in enumerate(names))
+        documents = {key: one for found in named for key, one in found.items()} | documents
+    else:
         for key in documents:
             location.remove(location.join(url, key))
     for key, document in (
@@ -37,3 +46,15 @@ def write_parts(url: str, names: list[str], record: Json, *, finished: bool) -> 
         location.write_bytes(
             location.join(url, key), content, location.join(url, SCRATCH), sync=True
         )
+
+
+def _named(url: str, part: str, name: str) -> Json:
+    """Return by key the root document of one part, with the name that viewers show."""
+    for key in (f"{part}/zarr.json", f"{part}/.zattrs"):
+        if stored := location.read_bytes(location.join(url, key)):
+            document = json.loads(stored)
+            ome = document.get("attributes", {}).get("ome", document)
+            for image in ome.get("multiscales", []):
+                image["name"] = name
+                return {key: document}
+    return {}

@@ -22,6 +22,7 @@ from crfdask.formats.store import pyramid
 from crfdask.formats.store.conventions import store_documents
 from crfdask.formats.store.fingerprint import fingerprint_chunks
 from crfdask.formats.store.layout import BANDS, PRIVATE, SCRATCH, WORK_SUFFIX, StoreLayout
+from crfdask.formats.store.manifest import check_layout
 from crfdask.grid import Rectangle, TileGrid
 from crfdask.stored import FORMAT_VERSION, Json, check_version
 
@@ -87,6 +88,7 @@ class Store:
             manifest = json.loads(stored)
             version = check_version(manifest, location.redact(url))
             layout, record = StoreLayout.from_json(manifest["layout"], version), manifest["record"]
+        check_layout(location.join(url, MANIFEST), layout, record)
         return cls(url, layout, record, _has(url, _ROOT_DOCUMENTS[layout.zarr_format]))
 
     @staticmethod

@@ -8,12 +8,14 @@ from pathlib import Path
 from crfdask.errors import InputError
 from crfdask.formats.export import is_store_name
 from crfdask.formats.export.single_file import filled_name, read_record
-from crfdask.formats.location import contains, is_remote, list_folder, name_of, redact, stat
+from crfdask.formats.location import contains, is_remote, join, list_folder, name_of, redact, stat
+from crfdask.formats.reader import damaged
 from crfdask.formats.store.collection import PARTS, read_parts
 from crfdask.formats.store.layout import LABELS, PRIVATE, SCRATCH, WORK_SUFFIX
+from crfdask.formats.store.manifest import check_record
 from crfdask.formats.store.writer import MANIFEST, Store
 from crfdask.jobs.output.folder import Folder
-from crfdask.jobs.output.record import Record
+from crfdask.jobs.output.record import Record, job_id
 from crfdask.stored import check_version
 
 DAMAGE_NOTE = "damage.json"
@@ -78,12 +80,19 @@ class Output:
         """Return the store of an earlier run. Raise an error for what is not ours to replace."""
         state = Store.state(self.store_url)
         if _VOID not in self.private.names() and (parts := read_parts(self.store_url)):
+            check_record(join(self.store_url, PARTS), parts["record"])
             return ExistingOutput(parts["record"], parts["finished"], parts["names"])
         if state in ("absent", "empty") or _VOID in self.private.names():
             return None
         if state != "foreign":
             store = Store.open(self.store_url)
             check_version(store.record, redact(self.store_url))
+            check_record(join(self.store_url, MANIFEST), store.record)
+            # The claim is a digest of the record's settings and recipe.
+            if (claim := self.private.read_json("job.json")) and claim.get("job") != job_id(
+                store.record
+            ):
+                raise damaged(join(self.store_url, MANIFEST), "the settings in it are garbled")
             return ExistingOutput(store.record, store.finished)
         if "job.json" in self.private.names():
             return ExistingOutput(None)
