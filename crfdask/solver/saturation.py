@@ -30,9 +30,8 @@ def keep_range(
         pixels = np.where(unknown[band], 0, before.pixels[band])
         if kind.bits:  # A value above the depth is a marker, or shows that the header is wrong.
             top = largest - (kind.nodata == largest)
-            np.copyto(
-                result, top, where=(result > top) & (result != kind.nodata) & (pixels[core] <= top)
-            )
+            is_bound = (pixels[core] <= top) | after.flagged(FILLED)[band]
+            np.copyto(result, top, where=(result > top) & (result != kind.nodata) & is_bound)
         for top in (*undeclared, largest):
             if not (at_top := pixels == top).any():
                 continue

@@ -34,7 +34,11 @@ def is_psf_file(psf: object) -> bool:
 
 def checked_psf(psf: np.typing.ArrayLike) -> tuple:
     """Return a PSF, given as an array or a name, as rows of weights or as planes of them."""
-    weights = np.asarray(_named(psf) if isinstance(psf, str) else psf)
+    psf = _named(psf) if isinstance(psf, str) else psf
+    try:
+        weights = np.asarray(psf)
+    except ValueError:
+        raise InputError("psf has rows or planes of different lengths. Pad them with 0.") from None
     if weights.dtype.kind not in "biuf" or weights.ndim not in (2, 3) or not weights.size:
         raise InputError(
             "psf must be a 2-D or 3-D array of real numbers, an image file, or a name such as "
