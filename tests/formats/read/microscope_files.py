@@ -5,7 +5,9 @@ import zlib
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
 
+import imagecodecs
 import numpy as np
+import tifffile
 from pylibCZIrw import czi
 
 STAINS = {"DAPI": "0000FF", "GFP": "00FF00"}
@@ -201,3 +203,59 @@ def write_lif(path, images, settings=None):
 
 def _text(items):
     return {name: str(value) for name, value in items.items()}
+
+
+def write_czi_blocks(path, blocks, xml=""):
+    """Write (pixels, spans, compression), which Zeiss's writer cannot.
+
+    Spans are (start, size) by axis, from X on. The last two axes of the pixels are Y and X.
+    """
+
+    def segment(name, content):
+        content += bytes(-len(content) % 32)
+        return struct.pack("<16sQQ", name, len(content), len(content)) + content
+
+    body, entries = b"", b""
+    for pixels, spans, compression in blocks:
+        stored = dict(zip("YX", pixels.shape[-2:], strict=True))
+        entry = struct.pack(
+            "<2siQ4xi6xI", b"DV", pixels.itemsize - 1, 544 + len(body), compression, len(spans)
+        )
+        for axis, (start, size) in spans.items():
+            entry += struct.pack("<4siifi", axis.encode(), start, size, 0, stored.get(axis, size))
+        data = pixels.tobytes()
+        if compression == 6:
+            data = b"\3\1\1" + imagecodecs.zstd_encode(
+                np.frombuffer(data, "u1").reshape(-1, 2).T.tobytes()
+            )
+        elif compression:
+            data = {4: imagecodecs.jpegxr_encode, 5: imagecodecs.zstd_encode}[compression](pixels)
+        head = (struct.pack("<IIQ", 0, 0, len(data)) + entry).ljust(256, b"\0")
+        body, entries = body + segment(b"ZISRAWSUBBLOCK", head + data), entries + entry
+    text = f"<ImageDocument><Metadata>{xml}</Metadata></ImageDocument>".encode()
+    described = segment(b"ZISRAWMETADATA", struct.pack("<I252x", len(text)) + text)
+    listed = segment(b"ZISRAWDIRECTORY", struct.pack("<I124x", len(blocks)) + entries)
+    starts = 544 + len(body) + len(described), 544 + len(body)
+    head = segment(b"ZISRAWFILE", struct.pack("<I48xQQ444x", 1, *starts))
+    Path(path).write_bytes(head + body + described + listed)
+    return path
+
+
+def write_lsm(path, pixels, stains):
+    """Write (C, Y, X) as Zeiss does: tagged as RGB, with a thumbnail and the stains' colours."""
+    count, height, width = pixels.shape
+    colors = b"".join(bytes.fromhex(f"{color}00") for color in stains.values())
+    names = b"".join(struct.pack("<I", len(n) + 1) + f"{n}\0".encode() for n in stains)
+    ends = 24 + len(colors), 24 + len(colors) + len(names)
+    shown = struct.pack("<6I", ends[1], count, count, 24, ends[0], 0) + colors + names
+    info = bytearray(224)
+    sizes = 67127628, len(info), width, height, 1, count, 1, 1, 4, 4
+    struct.pack_into("<10i3d", info, 0, *sizes, *(STEPS[axis] * 1e-6 for axis in "XYZ"))
+    layout = {"photometric": "rgb", "planarconfig": "separate", "metadata": None}
+    with tifffile.TiffWriter(path) as file:
+        file.write(pixels, extratags=[(34412, "B", len(info), bytes(info), True)], **layout)
+        file.write(np.zeros((3, 4, 4), "u1"), subfiletype=1, **layout)
+    data = bytearray(Path(path).read_bytes())
+    struct.pack_into("<I", data, data.index(info) + 108, len(data))
+    Path(path).write_bytes(data + shown)
+    return path
