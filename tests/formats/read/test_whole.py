@@ -14,6 +14,9 @@ from pylibCZIrw import czi
 
 from crfdask.formats import open_source
 from crfdask.jobs.parts import restore_file
+from crfdask.solver.canvas import Region
+from crfdask.solver.saturation import keep_range
+from crfdask.solver.tile import ImageKind, Tile
 from tests.formats.helpers import assert_windows, exported, picture, read_all
 from tests.formats.read.microscope_files import (
     STEPS,
@@ -185,6 +188,15 @@ def test_a_gap_is_the_white_of_the_declared_depth():
             depth = information("<ComponentBitCount>12</ComponentBitCount>")
             session.set_xml(f"<ImageDocument><Metadata>{depth}</Metadata></ImageDocument>")
     assert (read_all(open_source("a.czi"))[:, 30:, :45] == 4095).all()
+
+
+def test_a_fill_stays_within_the_declared_depth_whatever_marked_the_gap():
+    before = np.full((1, 20, 20), 4000, np.uint16)
+    before[0, 9, 9] = 65535
+    after = Tile(before).with_filled(before.clip(0, 4200), before == 65535)
+    kind = ImageKind(1, "uint16", nodata=0, bits=12)
+    keep_range(Tile(before), after, Region.whole(before.shape), kind, [1])
+    assert after.pixels.max() == 4095
 
 
 @pytest.mark.parametrize(
