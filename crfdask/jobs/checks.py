@@ -104,5 +104,8 @@ def as_begun(job: Job) -> Job:
 
 def _reads_more(job: Job, record: Record, first: Json) -> bool:
     """Tell whether the input now gives another shape, or more images, than the record has."""
-    source = open_source(job.input, **job.reading | first)
+    try:
+        source = open_source(job.input, **job.reading | first)
+    except InputError:  # A preview that was restored is now refused.
+        return True
     return list(source.shape) != record["shape"] or bool(source.pages)

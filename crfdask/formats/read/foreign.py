@@ -88,7 +88,7 @@ def open_other(path: str, size: int, how: ReadOptions) -> Source:
 
 def open_camera_tiff(path: str, size: int, how: ReadOptions) -> Source:
     """Open a raw file that is a TIFF if it holds a developed picture, as a film scanner's does."""
-    if how.series is not None:
+    if how.series is not None or how.in_part:
         return open_tiff(path, size, how)
     with contextlib.suppress(InputError), decoding(path):
         source = open_tiff(path, size, how)

@@ -15,6 +15,7 @@ from crfdask.formats.metadata import Metadata
 from crfdask.formats.read.foreign import BIO_FORMATS, not_read
 from crfdask.formats.read.optional import check_local, library
 from crfdask.formats.read.planes import HeldPicture, PlaneReader, among, measured
+from crfdask.formats.read.tiff.opening import open_tiff
 from crfdask.formats.reader import WHOLE_BYTES, Reader, decoding, extent, overlaps
 from crfdask.formats.source import ReadOptions, Source, choose_series
 
@@ -93,6 +94,8 @@ def _is_marked(path: str) -> bool:
 
 def open_vsi(path: str, size: int, how: ReadOptions) -> Source:
     """Open one image of a slide by its .vsi file."""
+    if how.in_part:
+        return open_tiff(path, size, how)
     check_local(path, _KIND)
     folder = Path(path).with_name(f"_{Path(path).stem}_")
     slide, parts = _open(path), sorted(folder.glob("*/*.ets"))

@@ -17,6 +17,7 @@ from crfdask.formats.reader import decoding
 from tests.formats.helpers import assert_windows, bands_first, picture
 from tests.formats.read.science import INSTRUMENTS
 from tests.formats.read.slide_files import write_dicom
+from tests.ordinary import denoise, noisy
 from tests.shared_data import needs_data
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
@@ -71,6 +72,18 @@ def test_a_raw_files_preview_is_not_taken_for_it_and_a_film_scan_is_read(name, d
     assert "dcraw_emu" in refusal(name)
     tifffile.imwrite("scan.dng", pixels := picture((64, 96), dtype))
     assert_windows(open_source("scan.dng"), bands_first(pixels))
+
+
+@pytest.mark.parametrize("name", ["a.vsi", "a.nef"])
+def test_a_run_that_began_on_a_preview_still_ends(name, monkeypatch):
+    tifffile.imwrite(name, noisy())
+    with monkeypatch.context() as earlier:
+        earlier.setattr("crfdask.formats.read.opening.NAMED_READERS", {})
+        denoise(name, "o.zarr")
+    Path("o.zarr/.zgroup").unlink()
+    assert "begun by an earlier crfdask" in denoise(name, "o.zarr")
+    assert Path("o.zarr/.zgroup").exists()
+    denoise(name, "new.zarr", status=2)
 
 
 def test_a_ct_slice_with_a_tiffs_preamble():
