@@ -1,6 +1,7 @@
 """The metadata of a georeferenced store: a CF group for each level."""
 
 import base64
+import functools
 import json
 import math
 import struct
@@ -8,6 +9,7 @@ import struct
 import numpy as np
 
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.quiet import silenced
 from crfdask.formats.store.chunks import SmallArray, group_documents
 from crfdask.formats.store.layout import BANDS, OVERVIEWS, StoreLayout
 from crfdask.stored import Json
@@ -19,15 +21,57 @@ _MULTISCALES = {"uuid": "d35379db-88df-4056-af3a-620245f8e347", "name": "multisc
 def cf_documents(layout: StoreLayout, attributes: Json) -> Json:
     """Return every object that describes the store, by key, with the root's own document last."""
     documents: Json = {}
+    overviews: Json = {}
+    zarr_format = layout.zarr_format
     if layout.levels > 1:
-        documents = group_documents(OVERVIEWS, _multiscales(layout), layout.zarr_format)
+        documents = group_documents(OVERVIEWS, _multiscales(layout), zarr_format)
+        overviews = _nodes(documents, "")
         documents |= _gdal_overviews(layout)
     for level in reversed(range(layout.levels)):
         # GDAL opens a group as one image only if it lists one raster, so these stand apart.
         if extra := list(layout.layers)[1:]:
-            documents |= _cf_group(layout, extra, level, {})
-        documents |= _cf_group(layout, ["image"], level, {} if level else attributes)
+            name, arrays = layout.group(extra[0], level), _cf_arrays(layout, extra, level)
+            documents |= arrays | _group(name, {}, _nodes(arrays, name), zarr_format)
+        name, arrays = layout.group("image", level), _cf_arrays(layout, ["image"], level)
+        members = _nodes(arrays, name)
+        if level:
+            group = _group(name, {}, members, zarr_format)
+            # The root has a level's arrays within its entry: zarr-python looks there, and GDAL not.
+            overviews[name] = _nodes(group, "")[name] | _inline(members)
+        else:
+            group = _group(name, attributes, members | overviews, zarr_format)
+        documents |= arrays | group
     return documents
+
+
+def _nodes(documents: Json, group: str) -> Json:
+    """Return each array or group as one document with its attributes, by its path in `group`."""
+    nodes: Json = {}
+    for key, document in documents.items():
+        path, _, file = key.rpartition("/")
+        if file in ("zarr.json", ".zarray", ".zgroup"):
+            apart = {} if file == "zarr.json" else {"attributes": documents[f"{path}/.zattrs"]}
+            nodes[path.removeprefix(f"{group}/")] = document | apart
+    return nodes
+
+
+def _inline(nodes: Json) -> Json:
+    inline = {"kind": "inline", "must_understand": False, "metadata": nodes}
+    return {"consolidated_metadata": inline}
+
+
+def _group(name: str, attributes: Json, nodes: Json, zarr_format: int) -> Json:
+    """Return the documents of a CF group, with those of its `nodes` consolidated."""
+    prefix = f"{name}/" if name else ""
+    group = group_documents(name, {"Conventions": "CF-1.8", **attributes}, zarr_format)
+    if zarr_format == 3:
+        return {key: document | _inline(nodes) for key, document in group.items()}
+    listed = {key.removeprefix(prefix): document for key, document in group.items()}
+    for path, node in nodes.items():
+        described = {key: value for key, value in node.items() if key != "attributes"}
+        listed[f"{path}/{'.zarray' if 'shape' in node else '.zgroup'}"] = described
+        listed[f"{path}/.zattrs"] = node["attributes"]
+    return {f"{prefix}.zmetadata": {"zarr_consolidated_format": 1, "metadata": listed}} | group
 
 
 def _multiscales(layout: StoreLayout) -> Json:
@@ -79,7 +123,7 @@ def _at_level(metadata: Metadata, level: int) -> Metadata:
     return metadata.replace(transform=transform, gcps=gcps, rpcs={})
 
 
-def _cf_group(layout: StoreLayout, layers: list[str], level: int, attributes: Json) -> Json:
+def _cf_arrays(layout: StoreLayout, layers: list[str], level: int) -> Json:
     metadata, zarr_format = _at_level(layout.metadata, level), layout.zarr_format
     name = layout.group(layers[0], level)
     prefix = f"{name}/" if name else ""
@@ -100,16 +144,7 @@ def _cf_group(layout: StoreLayout, layers: list[str], level: int, attributes: Js
         if layout.layers[layer] != layout.layers["image"]:
             dimensions[-3] = "mask_band"
         documents |= layout.array("", layer, level).documents(dimensions, described)
-    group = group_documents(name, {"Conventions": "CF-1.8", **attributes}, zarr_format)
-    listed = {k.removeprefix(prefix): v for k, v in documents.items() if isinstance(v, dict)}
-    if zarr_format == 2:
-        listed |= {key.removeprefix(prefix): value for key, value in group.items()}
-        documents[f"{prefix}.zmetadata"] = {"zarr_consolidated_format": 1, "metadata": listed}
-    else:
-        nodes = {key.removesuffix("/zarr.json"): value for key, value in listed.items()}
-        inline = {"kind": "inline", "must_understand": False, "metadata": nodes}
-        group[f"{prefix}zarr.json"]["consolidated_metadata"] = inline
-    return documents | group
+    return documents
 
 
 def is_rotated(metadata: Metadata) -> bool:
@@ -122,12 +157,10 @@ def _coordinates(layout: StoreLayout, level: int) -> dict[str, tuple[np.ndarray,
     coordinates: dict[str, tuple[np.ndarray, Json]] = {}
     if metadata.transform is not None and not is_rotated(metadata):
         a, _, c, _, e, f = metadata.transform
-        names = ["projection_x_coordinate", "projection_y_coordinate"]
-        if (metadata.crs or "").startswith("GEOG"):
-            names = ["longitude", "latitude"]
+        _, across, down = _cf_crs(metadata.crs)
         x, y = c + a * (np.arange(width) + 0.5), f + e * (np.arange(height) + 0.5)
-        coordinates["x"] = x, {"axis": "X", "standard_name": names[0]}
-        coordinates["y"] = y, {"axis": "Y", "standard_name": names[1]}
+        coordinates["x"] = x, {"axis": "X", **across}
+        coordinates["y"] = y, {"axis": "Y", **down}
     for dimension, (axis,) in layout.dimensions.items():
         labelled = metadata.coordinates.get("C" if axis == BANDS else layout.lead_letters[axis])
         if labelled:
@@ -135,11 +168,36 @@ def _coordinates(layout: StoreLayout, level: int) -> dict[str, tuple[np.ndarray,
     return coordinates
 
 
+@functools.lru_cache(1)
+def _cf_crs(wkt: str | None) -> tuple[Json, Json, Json]:
+    """Return a CRS in CF's words: the attributes of its grid mapping, of x and of y."""
+    import pyproj
+
+    x, y = ({"standard_name": f"projection_{axis}_coordinate"} for axis in "xy")
+    try:
+        crs = pyproj.CRS.from_wkt(wkt or "")
+        with silenced(UserWarning):  # Of parameters that CF lacks. The WKT has them.
+            mapping = crs.to_cf()
+        size = crs.axis_info[0].unit_conversion_factor
+    except (pyproj.exceptions.CRSError, LookupError):
+        return {}, x, y
+    if not crs.is_geographic:
+        units = {"units": "m" if size == 1 else f"{size!r} m"}
+        return mapping, x | units, y | units
+    names, angles = ("longitude", "latitude"), ("degrees_east", "degrees_north")
+    if mapping.get("grid_mapping_name") == "rotated_latitude_longitude":
+        names, angles = ("grid_longitude", "grid_latitude"), ("degrees", "degrees")
+    if not math.isclose(size, math.radians(1)):
+        angles = (f"{size!r} radian", f"{size!r} radian")
+    x, y = ({"standard_name": n, "units": u} for n, u in zip(names, angles, strict=True))
+    return mapping, x, y
+
+
 def _spatial_ref(metadata: Metadata) -> Json:
     """Return the attributes of the grid mapping, with GCPs and RPCs where rioxarray looks."""
     described: Json = {}
     if wkt := metadata.crs or metadata.gcp_crs:
-        described = {"crs_wkt": wkt, "spatial_ref": wkt}
+        described = _cf_crs(wkt)[0] | {"crs_wkt": wkt, "spatial_ref": wkt}
     if metadata.transform is not None:
         described["GeoTransform"] = " ".join(
             repr(metadata.transform[i]) for i in (2, 0, 1, 5, 3, 4)
