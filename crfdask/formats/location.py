@@ -10,13 +10,17 @@ import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
-from urllib.parse import unquote, urlsplit, urlunsplit
+from typing import IO, Any, TypeVar
+from urllib.parse import quote, unquote
 
 from crfdask.errors import InputError
 from crfdask.formats.throttling import BusyError, as_busy, patiently, status_of
 from crfdask.stored import Json
 
+_Found = TypeVar("_Found")
+_WEB = ("http://", "https://")
+# Some servers call it a bad request if a signature was made for another file.
+_REFUSALS = (400, 401, 403)
 _HEADER_BLOCK = 1 << 16
 _CACHED_BLOCKS = 8
 # A request costs about as much as this many bytes, so nearer ranges are fetched as one.
@@ -42,8 +46,15 @@ def normalise(path: str | os.PathLike[str]) -> str:
     if text.startswith("file://"):
         text = unquote(text.removeprefix("file://"))
     if is_remote(text):
-        return text.rstrip("/")
+        place, query = _split_query(text)
+        return place.rstrip("/") + query
     return str(Path(text).expanduser().absolute())
+
+
+def _split_query(path: str) -> tuple[str, str]:
+    """Return a place, and the query with which a web server lets one read it and its neighbours."""
+    place, mark, query = path.partition("?") if path.startswith(_WEB) else (path, "", "")
+    return place, mark + query
 
 
 def redact(text: str) -> str:
@@ -59,18 +70,26 @@ def name_of(path: str) -> str:
 
 def join(path: str, *keys: str) -> str:
     """Return the location of `keys` inside a folder."""
-    keys = tuple(key for key in keys if key)
-    if path.startswith(("http://", "https://")):
-        parts = urlsplit(path)
-        return urlunsplit(parts._replace(path="/".join([parts.path, *keys])))
-    return "/".join([path, *keys])
+    place, query = _split_query(path)
+    spelt = [quote(key) if path.startswith(_WEB) else key for key in keys if key]
+    return "/".join([place, *spelt]) + query
+
+
+def parent(path: str) -> str | None:
+    """Return the folder that holds `path`, or None at the top of a server, bucket or disk."""
+    place, query = _split_query(path)
+    folder = place.rpartition("/")[0]
+    return folder + query if folder and not folder.endswith("/") else None
 
 
 def sibling(path: str, name: str) -> str:
     """Return the location of the file `name` in the same folder as `path`."""
     if not is_remote(path):
         return str(Path(path).with_name(name))
-    return f"{path.split('?')[0].rsplit('/', 1)[0]}/{name}"
+    place, query = _split_query(path)
+    # A URL with a query is sent as it stands, and `name` may be encoded already.
+    name = quote(name, safe="/%") if query else name
+    return f"{place.rpartition('/')[0]}/{name}{query}"
 
 
 def silence_seconds() -> float:
@@ -141,8 +160,8 @@ def network_errors(path: str) -> Iterator[None]:
         cause = (hides_cause and error.__cause__) or error
         if busy := cause if isinstance(cause, BusyError) else as_busy(cause, redact(path)):
             raise busy from None
-        is_missing = isinstance(cause, FileNotFoundError) or status_of(cause) == 404
-        is_denied = isinstance(cause, PermissionError) or status_of(cause) == 403
+        is_missing = isinstance(cause, FileNotFoundError) or status_of(cause) in (404, 410)
+        is_denied = isinstance(cause, PermissionError) or status_of(cause) in _REFUSALS
         number = errno.ENOENT if is_missing else errno.EACCES if is_denied else errno.EIO
         raise OSError(number, redact(str(cause) or type(cause).__name__), redact(path)) from None
 
@@ -173,6 +192,42 @@ def stat(path: str) -> Json | None:
     return {"size": info["size"], "modified": None if mark is None else str(mark)}
 
 
+def if_present(look: Callable[[str], _Found | None], path: str) -> _Found | None:
+    """Call `stat` or `read_bytes` for a file that need not exist."""
+    try:
+        return look(path)
+    except PermissionError:
+        if may_be_absent(path):
+            return None
+        raise
+
+
+def may_be_absent(path: str) -> bool:
+    """Tell whether a forbidden file gets the same answer as one that is surely not there.
+
+    A bucket that may not be listed says "forbidden" in place of "not found".
+    """
+    if not is_remote(path) or (folder := parent(path)) is None:
+        return is_remote(path)
+    # Servers forbid names by their first dot or by their suffix, so both stay.
+    name = unquote(name_of(path))
+    for place in (join(folder, f"{name[:1]}-absent-{name[1:]}"), path):
+        with contextlib.suppress(PermissionError):
+            stat(place)
+            return False
+    return True
+
+
+def matches(url: str) -> list[str]:
+    """Return the URL if there is such a file or folder, and else what it matches as a pattern."""
+    system, inner = filesystem(url)
+    # Where nothing may be listed, it cannot be a pattern.
+    with contextlib.suppress(PermissionError):
+        if not (if_present(stat, url) or list_folder(url)):
+            return [system.unstrip_protocol(path) for path in request(url, "glob", inner)]
+    return [url]
+
+
 def list_folder(path: str) -> list[str] | None:
     """Return the names in a folder, or None if there is no such folder."""
     try:
@@ -182,7 +237,8 @@ def list_folder(path: str) -> list[str] | None:
         found = [entry.rstrip("/") for entry in request(path, "ls", inner, detail=False)]
     except (FileNotFoundError, NotADirectoryError):
         return None
-    return sorted(entry.rsplit("/", 1)[-1] for entry in found if entry != inner) or None
+    names = [entry.rsplit("/", 1)[-1] for entry in found if entry != inner]
+    return sorted(map(unquote, names) if path.startswith(_WEB) else names) or None
 
 
 def open_file(path: str, block: int = _HEADER_BLOCK) -> IO[bytes]:

@@ -15,7 +15,7 @@ def read_parts(url: str) -> Json | None:
     """Return a collection's ``names``, its job's ``record`` and whether it is ``finished``."""
     try:
         parts = json.loads(location.read_bytes(location.join(url, PARTS)) or b"")
-    except (ValueError, OSError):
+    except (ValueError, PermissionError, IsADirectoryError):
         return None
     with decoding(location.join(url, PARTS)):
         check_version(parts, location.redact(url))

@@ -37,9 +37,9 @@ def fingerprint_chunks(
     ]
     digest = hashlib.sha256()
     for key in documents:
-        digest.update(location.read_bytes(location.join(root, key)) or b"")
+        digest.update(location.if_present(location.read_bytes, location.join(root, key)) or b"")
     for key in keys:
-        digest.update(repr(location.stat(location.join(root, key))).encode())
+        digest.update(repr(location.if_present(location.stat, location.join(root, key))).encode())
     if count > limit and not location.is_remote(root):
         # Zarr writes by renaming, which touches the folder even for a chunk that is not sampled.
         rows = itertools.islice(np.ndindex(*grid[:-1]), limit)

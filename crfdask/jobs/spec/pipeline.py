@@ -191,9 +191,8 @@ def _expand(pattern: str | os.PathLike[str], base: Path) -> list[str]:
     if text.startswith(("http://", "https://")) or not re.search(r"[*?[]", text):
         return [place]
     if is_remote(text):
-        system, inner = location.filesystem(text)
         with unreachable_is_bad_input():
-            found = [system.unstrip_protocol(p) for p in location.request(text, "glob", inner)]
+            found = location.matches(place)
     elif os.path.lexists(place):
         return [place]
     else:

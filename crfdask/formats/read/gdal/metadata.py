@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 from typing import TYPE_CHECKING, Any
 
-from crfdask.errors import InputError
-from crfdask.formats import location
 from crfdask.formats.metadata import RECORD_KEY, Metadata
+from crfdask.formats.read.gdal.beside import with_world_file
 from crfdask.formats.read.gdal.pixels import has_one_nodata
 from crfdask.formats.source import Source
 
@@ -37,9 +35,7 @@ _STALE_TAG = re.compile(
 
 def with_description(source: Source, opened: DatasetReader, alpha: int | None) -> Source:
     """Add all that GDAL says of a file and its bands, and name what has no place."""
-    metadata = read_metadata(opened, source.metadata, alpha)
-    if metadata.transform and not metadata.crs:
-        metadata = metadata.replace(crs=_crs_beside(source.path))
+    metadata = with_world_file(read_metadata(opened, source.metadata, alpha), source.path)
     bits = opened.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") or opened.tags(
         ns="IMAGE_STRUCTURE"
     ).get("NBITS")
@@ -57,28 +53,6 @@ def with_description(source: Source, opened: DatasetReader, alpha: int | None) -
         extra = {f"ENVI_{key}": opened.tags(ns="ENVI")[key] for key in keys}
         metadata = metadata.replace(tags=metadata.tags | extra)
     return source.replace(metadata=metadata).lacking(*unread)
-
-
-def _crs_beside(path: str) -> str | None:
-    """Return the CRS in the ``.prj`` that goes with a world file, which GDAL overlooks."""
-    from rasterio.crs import CRS
-
-    stem = location.name_of(path).rpartition(".")[0]
-    for suffix in ("prj", "PRJ") if "?" not in path or not location.is_remote(path) else ():
-        beside, text = location.sibling(path, f"{stem}.{suffix}"), None
-        with contextlib.suppress(OSError):
-            text = location.read_bytes(beside)
-        if text and text.strip():
-            try:
-                crs = CRS.from_wkt(text.decode("utf-8-sig", "replace").strip())
-            except ValueError:
-                raise InputError(
-                    f"{location.redact(beside)} holds no CRS in WKT. Correct it, or move it away."
-                ) from None
-            # ESRI's WKT has no codes, and a GeoTIFF is understood best with one.
-            code = crs.to_epsg(100)
-            return str((CRS.from_epsg(code) if code else crs).to_wkt())
-    return None
 
 
 def read_metadata(opened: DatasetReader, known: Metadata, alpha: int | None) -> Metadata:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.gdal.beside import fingerprinted, sidecars
 from crfdask.formats.read.gdal.drivers import find_driver
 from crfdask.formats.read.gdal.metadata import read_metadata, with_description
 from crfdask.formats.read.gdal.pixels import GdalReader, dataset, find_alpha
@@ -25,25 +25,6 @@ if TYPE_CHECKING:
 
 _PICTURES = ("JP2OpenJPEG", "BMP", "WEBP", "PNM", "HFA", "NITF", "TGA", "SGI")
 _HAVE_HEADERS = ("ENVI", "EHdr")
-
-
-def sidecars(path: str) -> list[str]:
-    """Return the files beside `path` from which GDAL would take georeferencing or a mask."""
-    name = location.name_of(path)
-    stem, _, suffix = name.rpartition(".")
-    world = f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"
-    endings = [(name, ".aux.xml"), *((stem, ending) for ending in world)]
-    if not location.is_remote(path):
-        endings += [(name, ".msk"), *((stem, e) for e in (".tab", ".rpb", "_rpc.txt", ".rpc"))]
-        endings += [(start, ending.swapcase()) for start, ending in endings]
-    elif "?" in path:
-        return []
-    found = []
-    for candidate in dict.fromkeys(location.sibling(path, "".join(pair)) for pair in endings):
-        # A bucket that may not be listed answers "forbidden" for what is not there.
-        with contextlib.suppress(OSError):
-            found += [candidate] if location.stat(candidate) else []
-    return found
 
 
 def with_sidecars(source: Source) -> Source:
@@ -78,7 +59,7 @@ def with_metadata(source: Source, driver: str, part: str | None = None) -> Sourc
                 source = source.replace(metadata=metadata, alpha_band=alpha)
         source = with_description(source, opened, alpha)
         content = "classes" if _is_thematic(opened) else source.content
-    source.reader.files += beside
+    source.reader.files += fingerprinted(source.path, beside)
     return source.replace(content=content)
 
 

@@ -30,25 +30,33 @@ class RemoteFiles(FileContainer):
     def _locate(self, path: str) -> str:
         if path == self.name:
             return self.url
-        scheme, _, rest = location.sibling(self.url, posixpath.relpath(path, _FOLDER)).partition(
-            "://"
-        )
-        return f"{scheme}://{posixpath.normpath(rest)}"
+        place, name = self.url, posixpath.relpath(path, _FOLDER)
+        while name.startswith("../"):
+            folder = location.parent(place)
+            # No "../" leads to another server or bucket.
+            place, name = folder if folder and location.parent(folder) else place, name[3:]
+        return location.sibling(place, name)
 
     def _size(self, path: str) -> int | None:
-        if path not in self._sizes:
+        if path not in self._sizes and self.failure is None:
             try:
                 found = location.stat(self._locate(path)) if path.startswith("remote/") else None
             except OSError as error:
-                self.failure = error if path == self.name else self.failure
+                # GDAL tries dozens of names, and a bucket may forbid those that it lacks.
+                if path == self.name or not isinstance(error, PermissionError):
+                    self.failure = error
                 found = None
             self._sizes[path] = found["size"] if found else None
-        return self._sizes[path]
+        return self._sizes.get(path)
 
     def open(self, path: str, mode: str = "r", **options: Any) -> Any:
         if not self.isfile(path):
             raise FileNotFoundError(path)
-        return _File(self, location.open_file(self._locate(path), 1 << 18))
+        try:
+            return _File(self, location.open_file(self._locate(path), 1 << 18))
+        except OSError as error:
+            self.failure = error
+            raise
 
     def isfile(self, path: str) -> bool:
         return self._size(path) is not None
