@@ -11,14 +11,17 @@ import numpy as np
 from crfdask.formats.axes import axes_from_names, band_axis
 from crfdask.formats.metadata import RECORD_KEY, Metadata, are_dyes, strict_json, unit_name
 from crfdask.formats.optics import channel_optics
+from crfdask.formats.read.zarr.grid_mapping import crs_of_parameters, mapping_name
 from crfdask.stored import Json
 
+NODE_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup")
 _TYPE_NAMES = {"time": "t", "channel": "c"}
 _RGB = ["FF0000", "00FF00", "0000FF"]
 _LONGEST_COORDINATE = 10_000
 _KNOWN_ATTRIBUTES = """ome version multiscales omero _creator _ARRAY_DIMENSIONS _CRS crs proj:wkt2
 proj:code spatial:transform grid_mapping coordinates scales scale_factor offsets add_offset units
 long_name _FillValue missing_value nodata Conventions AREA_OR_POINT"""
+_PACKING = (("scale_factor", 1), ("add_offset", 0))
 _DEGREES = ("lon", "longitude")
 
 
@@ -94,9 +97,15 @@ def cf_metadata(array: Any, group: Any) -> tuple[str, Metadata, bool]:
     )
     coordinates = {letter: sibling(name) for letter, name in zip(axes, names, strict=True)}
     coordinates = {k: v for k, v in coordinates.items() if getattr(v, "ndim", 0) == 1}
-    mapping = sibling(attributes.get("grid_mapping", "spatial_ref"))
-    metadata = _with_crs(metadata, attributes, {} if mapping is None else dict(mapping.attrs))
-    metadata = _with_grid(metadata, coordinates, str(names[axes.index("X")]).lower() in _DEGREES)
+    variable = sibling(mapping_name(attributes.get("grid_mapping", "spatial_ref"), names))
+    mapping = {} if variable is None else dict(variable.attrs)
+    metadata, factor = _with_crs(metadata, attributes, mapping), 1.0
+    if "grid_mapping_name" in mapping and not (metadata.crs or metadata.gcps):
+        unit = coordinates["X"].attrs.get("units") if "X" in coordinates else None
+        crs, factor = crs_of_parameters(mapping, str(unit or ""))
+        metadata = metadata.replace(crs=crs)
+    is_degrees = str(names[axes.index("X")]).lower() in _DEGREES
+    metadata = _with_grid(metadata, coordinates, is_degrees, factor)
     for letter, coordinate in coordinates.items():
         if letter not in "YXQ" and coordinate.size <= _LONGEST_COORDINATE:
             metadata = _with_labels(metadata, letter, coordinate, letter in "CS")
@@ -149,15 +158,21 @@ def _with_crs(metadata: Metadata, attributes: Json, mapping: Json) -> Metadata:
     return metadata.replace(crs=crs, transform=transform and list(transform[:6]))
 
 
-def _with_grid(metadata: Metadata, coordinates: Json, is_degrees: bool) -> Metadata:
-    """Take the grid from evenly spaced x and y, which stay true when xarray crops an image."""
+def _with_grid(metadata: Metadata, coordinates: Json, is_degrees: bool, factor: float) -> Metadata:
+    """Take the grid from evenly spaced x and y, which stay true when xarray crops an image.
+
+    `factor` turns their unit into that of the CRS.
+    """
     steps, firsts = {}, {}
     for letter in "XY":
         coordinate = coordinates.get(letter)
         if coordinate is None or coordinate.size < 2 or coordinate.dtype.kind not in "iuf":
             return metadata
         size = coordinate.size
-        first, middle, last = (float(coordinate[i]) for i in (0, size // 2, size - 1))
+        scale, offset = (coordinate.attrs.get(*key) for key in _PACKING)
+        first, middle, last = (
+            (float(coordinate[i]) * scale + offset) * factor for i in (0, size // 2, size - 1)
+        )
         steps[letter], firsts[letter] = (last - first) / (size - 1), first
         if abs(first + size // 2 * steps[letter] - middle) > abs(steps[letter]) / 10:
             return metadata
@@ -189,11 +204,13 @@ def _with_labels(metadata: Metadata, letter: str, coordinate: Any, is_band: bool
     return metadata.replace(coordinates=metadata.coordinates | {letter: strict_json(labelled)})
 
 
-def unread_attributes(array: Any, group: Any) -> list[str]:
+def unread_attributes(array: Any, group: Any, metadata: Metadata) -> list[str]:
     """Name what an array and its group hold, and `Metadata` has no place for."""
     if group is not None and RECORD_KEY in group.attrs:
         return []
     keys = {*array.attrs, *(() if group is None else {*group.attrs, *ome_attributes(group)})}
     unread = [f"the attribute {key!r}" for key in sorted(keys - set(_KNOWN_ATTRIBUTES.split()))]
+    if "grid_mapping" in array.attrs and not (metadata.crs or metadata.gcp_crs or metadata.rpcs):
+        unread.append(f"the CRS of the grid mapping {array.attrs['grid_mapping']!r}")
     has_labels = "multiscales" in keys and "labels" in group
     return unread + ["the label images"] * has_labels

@@ -18,6 +18,7 @@ from crfdask.formats.metadata import RECORD_KEY, Metadata
 from crfdask.formats.optics import optics_in_ome
 from crfdask.formats.quiet import silenced
 from crfdask.formats.read.zarr.metadata import (
+    NODE_DOCUMENTS,
     cf_metadata,
     ome_attributes,
     ome_metadata,
@@ -27,10 +28,10 @@ from crfdask.formats.reader import Key, Reader, check_piece, damaged, decoding
 from crfdask.formats.source import ReadOptions, Source, choose_series
 from crfdask.formats.store.collection import read_parts
 from crfdask.formats.store.fingerprint import fingerprint_chunks
+from crfdask.formats.store.layout import OVERVIEWS
 from crfdask.formats.store.writer import MANIFEST, Store, unfinished
 from crfdask.stored import Json, check_version
 
-_NODE_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup")
 _DEEPEST_GROUP = 4
 # These turn stored bytes into Python objects, and so could run code.
 _UNSAFE_CODECS = ("pickle", "msgpack", "json")
@@ -99,7 +100,7 @@ def _zip_root(path: str) -> str:
         if not zipfile.is_zipfile(file):
             raise damaged(path, "it is truncated")
         names = [name.rpartition("/") for name in zipfile.ZipFile(file).namelist()]
-    roots = [folder for folder, _, name in names if name in _NODE_DOCUMENTS]
+    roots = [folder for folder, _, name in names if name in NODE_DOCUMENTS]
     if not roots:
         raise InputError(
             f"{location.redact(path)} is a zip file with no Zarr store in it. Unpack it."
@@ -108,13 +109,17 @@ def _zip_root(path: str) -> str:
 
 
 def _exists(path: str, key: str) -> bool:
-    try:
-        return location.stat(location.join(path, key)) is not None
-    except OSError:
-        # A bucket that may not be listed answers "forbidden" for what is not there.
-        if location.is_remote(path) and key != _NODE_DOCUMENTS[-1]:
-            return False
-        raise
+    return location.if_present(location.stat, location.join(path, key)) is not None
+
+
+def _as_stored(group: Any) -> Any:
+    """Return a group without its consolidated metadata, which is stale once an array has grown."""
+    import zarr
+
+    if group.metadata.consolidated_metadata is None:
+        return group
+    options = {"path": group.path, "zarr_format": group.metadata.zarr_format}
+    return zarr.open_group(group.store, mode="r", use_consolidated=False, **options)
 
 
 def _images(group: Any, depth: int = 0) -> Iterator[tuple[Any, Json | str]]:
@@ -137,9 +142,11 @@ def _images(group: Any, depth: int = 0) -> Iterator[tuple[Any, Json | str]]:
     helpers = " ".join(
         str(node.attrs.get(key, "")) for _, node in members for key in ("coordinates", "bounds")
     )
+    derived = (OVERVIEWS, "masks") if RECORD_KEY in group.attrs else ()
     for name, node in members:
         if isinstance(node, zarr.Group):
-            yield from _images(node, depth + 1) if depth < _DEEPEST_GROUP else ()
+            if depth < _DEEPEST_GROUP and name not in derived:
+                yield from _images(node, depth + 1)
         elif node.ndim > 1 and name not in helpers.split():
             yield group, name
 
@@ -155,10 +162,10 @@ def _name(group: Any, entry: Json | str, root: str) -> str:
 
 def _parent(path: str) -> Any:
     """Return the group round an array that the user named directly, if there is one."""
-    folder = path.rsplit("/", 1)[0]
-    with contextlib.suppress(OSError, ValueError):
-        if not folder.endswith("/") and any(_exists(folder, n) for n in ("zarr.json", ".zgroup")):
-            return _open_node(folder, False)
+    folder = location.parent(path)
+    with contextlib.suppress(ValueError):
+        if folder and any(_exists(folder, name) for name in ("zarr.json", ".zgroup")):
+            return _as_stored(_open_node(folder, False))
     return None
 
 
@@ -175,7 +182,8 @@ def open_zarr(path: str, size: int, how: ReadOptions) -> Source:
     if not zipped and _exists(path, MANIFEST):
         choose_series(path, [""], how.series)
         return Store.open(path).as_input()
-    if not (zipped or any(_exists(path, name) for name in _NODE_DOCUMENTS)):
+    if not (zipped or any(_exists(path, name) for name in NODE_DOCUMENTS)):
+        location.stat(location.join(path, NODE_DOCUMENTS[0]))  # It raises if all is forbidden.
         if path.startswith("http") or location.list_folder(path) is None:
             raise InputError(f"{shown} does not exist. Check the path.")
         raise InputError(
@@ -196,21 +204,34 @@ def open_zarr(path: str, size: int, how: ReadOptions) -> Source:
                     if dataset["path"] == location.name_of(path):
                         return _source(path, zipped, node, group, entry, level)
             return _source(path, zipped, node, group, None)
-        images = list(_images(node))
+        images = list(_images(node)) or list(_images(_as_stored(node)))
         if not images:
             raise InputError(f"{shown} lists no image. Name an array inside it.")
         names = [_name(group, entry, root) for group, entry in images]
         sizes = [group[e].size if isinstance(e, str) else math.inf for group, e in images]
         place = choose_series(path, names, how.series, sizes.index(max(sizes)))
-        group, entry = images[place]
-        if isinstance(entry, str):
-            source = _source(path, zipped, group[entry], group, None)
-        else:
-            source = _source(path, zipped, group[entry["datasets"][0]["path"]], group, entry)
+        source = _listed_image(path, zipped, *images[place])
         if "bioformats2raw.layout" in ome_attributes(node) and not source.metadata.history:
             source = source.described(optics=_optics(node, place) or source.metadata.optics)
         source = source.lacking(*["the layout of the plate"] * ("plate" in ome_attributes(node)))
     return source.replace(series=place, series_names=tuple(names))
+
+
+def _listed_image(path: str, zipped: bool, listed: Any, entry: Json | str) -> Source:
+    """Open an image by its own documents. A table of contents only says where they are."""
+    group, multiscale = _as_stored(listed), None
+    if isinstance(entry, str):
+        name = entry
+    else:
+        place = ome_attributes(listed)["multiscales"].index(entry)
+        multiscale = ome_attributes(group)["multiscales"][place]
+        name = multiscale["datasets"][0]["path"]
+    if (array := group.get(name)) is None:
+        raise InputError(
+            f"{location.redact(path)} lists the array {name!r}, which is not there. Name an array "
+            "inside it, or write its metadata again."
+        )
+    return _source(path, zipped, array, group, multiscale)
 
 
 def _optics(root: Any, place: int) -> list[Json]:
@@ -250,7 +271,8 @@ def _source(
         check_version(stamped, location.redact(path))
         metadata = _restore(metadata, stamped, canonical_items(array.shape, axes, 1)[-3])
     content = "classes" if is_classes else "intensities"
-    return Source(reader, axes, metadata, content=content).lacking(*unread_attributes(array, group))
+    unread = unread_attributes(array, group, metadata)
+    return Source(reader, axes, metadata, content=content).lacking(*unread)
 
 
 def _restore(native: Metadata, stamped: Json, bands: int) -> Metadata:

@@ -1,6 +1,7 @@
 """Lets zarr read a URL through `location`, which repeats requests and knows signed URLs."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
@@ -8,6 +9,7 @@ from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteReque
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 
 from crfdask.formats import location
+from crfdask.formats.read.zarr.metadata import NODE_DOCUMENTS
 
 
 class RemoteStore(Store):
@@ -43,7 +45,21 @@ class RemoteStore(Store):
         return None if data is None else prototype.buffer.from_bytes(data)
 
     def _read(self, key: str, part: slice) -> bytes | None:
-        return location.read_remote(location.join(self.url, key), part.start, part.stop)
+        place = location.join(self.url, key)
+        try:
+            return location.read_remote(place, part.start, part.stop)
+        except PermissionError:
+            # An absent chunk reads as the fill value. One behind an expired signature must not.
+            if location.may_be_absent(place) and self._is_still_readable():
+                return None
+            raise
+
+    def _is_still_readable(self) -> bool:
+        for name in NODE_DOCUMENTS:
+            with contextlib.suppress(PermissionError):
+                if location.stat(location.join(self.url, name)):
+                    return True
+        return False
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
@@ -55,7 +71,10 @@ class RemoteStore(Store):
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         folder = location.join(self.url, prefix.strip("/"))
-        for name in await asyncio.to_thread(location.list_folder, folder) or ():
+        names = None
+        with contextlib.suppress(PermissionError):
+            names = await asyncio.to_thread(location.list_folder, folder)
+        for name in names or ():
             yield name
 
     def _refuse(self, *_: Any, **__: Any) -> Any:
