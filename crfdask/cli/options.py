@@ -1,9 +1,14 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+
+from crfdask.errors import InputError
+
+if TYPE_CHECKING:
+    from crfdask.jobs.spec.share import Share
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 Decorator = Callable[[_Command], _Command]
@@ -200,3 +205,17 @@ cluster = together(
         "--scheduler", metavar="ADDRESS|FILE", help="Use an existing Dask cluster instead."
     ),
 )
+part = click.option(
+    "--part",
+    metavar="K/N",
+    help="Do one of N shares, as a job of a job array. K runs from 1, and 0 means N.",
+)
+
+
+def share_of(part: str | None, scheduler: str | None) -> "Share | None":
+    """Read ``--part``."""
+    from crfdask.jobs.spec.share import Share
+
+    if part is not None and scheduler is not None:
+        raise InputError("A part runs on its own workers. Give --part or --scheduler, not both.")
+    return None if part is None else Share.parse(part)

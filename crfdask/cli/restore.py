@@ -30,6 +30,7 @@ _common = options.together(
     options.image_choice,
     options.tile,
     options.cluster,
+    options.part,
     click.option(
         "--zarr-format",
         type=click.Choice([2, 3]),
@@ -125,6 +126,7 @@ def _restore(
     dry_run: bool,
     as_json: bool,
     report: str | None,
+    part: str | None,
     save_psf: str | None = None,
     **given: Any,
 ) -> None:
@@ -134,10 +136,12 @@ def _restore(
     from crfdask.jobs.parts import restore_file
     from crfdask.jobs.plan import plan_job
     from crfdask.jobs.spec.job import Job, make_step
+    from crfdask.jobs.summary import PART_DONE
 
     given = {name: value for name, value in given.items() if value is not None}
     files = {name: given.pop(name) for name in _JOB_OPTIONS if name in given}
     cluster = ClusterSpec(**{name: given.pop(name) for name in _CLUSTER_OPTIONS if name in given})
+    files["share"] = options.share_of(part, cluster.scheduler)
     job = Job(steps=(make_step(operation, has_mask="mask" in files, **given),), **files)
     check_report(report, [job])
     if save_psf is not None:
@@ -148,9 +152,10 @@ def _restore(
         summary = plan_job(job, cluster) if dry_run else restore_file(job, cluster, progress=news)
         for line in (terminal.plan_lines if dry_run else terminal.summary_lines)(summary):
             news.say(line)
-        if save_psf is not None and not dry_run:
+        is_whole = not dry_run and summary["status"] != PART_DONE
+        if save_psf is not None and is_whole:
             news.say(psf.save_psf(target, psf.psfs_of_run(summary)))
-    if not dry_run:
+    if is_whole:
         write_report(report, summary, job)
     if as_json:
         terminal.print_json(summary)

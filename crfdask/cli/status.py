@@ -1,5 +1,6 @@
 """``status``."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -36,6 +37,13 @@ def command(output: str, verify: bool, as_json: bool) -> None:
         raise SystemExit(1)
 
 
+def _ranges(numbers: list[int]) -> str:
+    """Write numbers as ``sbatch --array`` takes them: 2,5-7."""
+    pairs = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    runs = [[number for _, number in run] for _, run in pairs]
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
 def _lines(status: dict[str, Any]) -> Iterator[str]:
     from crfdask.cli.terminal import duration
 
@@ -46,7 +54,11 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
         yield f"Images: {status['images_done']:,} of {status['images_total']:,}"
     if "input" in status:
         yield f"Job: {', then '.join(status['steps'])} {status['input']}"
-    if state == "running":
+    if "parts_running" in status:
+        yield f"Parts running: {_ranges(status['parts_running'])}"
+    if due := status.get("parts_due"):
+        yield f"Parts due, of {status['parts_total']}: {_ranges(due)}"
+    if "pid" in status:
         left = status.get("seconds_left")
         stage = f", at {status['stage']}" if "stage" in status else ""
         stage += "" if left is None else f", about {duration(left)} left"
@@ -58,6 +70,8 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
     if status.get("verified"):
         faults = status["faults"]
         yield f"Found {faults:,} fault(s)." if faults else "Every chunk matches its checksum."
-    if state in ("stopped", "damaged"):
+    if state == "stopped" and due is not None:
+        yield f"Run {'those parts' if due else 'any part'}, or the command without --part."
+    elif state in ("stopped", "damaged"):
         verb = "continue" if state == "stopped" else "repair it"
         yield f"Run the same command again to {verb}."

@@ -17,6 +17,7 @@ from crfdask.errors import RunError
 from crfdask.formats.export import is_store_name
 from crfdask.formats.export.single_file import filled_name
 from crfdask.jobs.progress import Progress, duration
+from crfdask.jobs.summary import PART_DONE
 from crfdask.stored import Json
 
 # A log gets its first line soon, and then fewer and fewer.
@@ -111,7 +112,15 @@ def json_even_if_failed(as_json: bool) -> Iterator[None]:
 def summary_lines(summary: Json) -> Iterator[str]:
     """Describe a finished job."""
     if summary["status"] == "already finished":
-        yield f"{summary['output']} is already finished. Pass --overwrite to make it again."
+        hint = "" if "part" in summary else " Pass --overwrite to make it again."
+        yield f"{summary['output']} is already finished.{hint}"
+        return
+    if summary["status"] == PART_DONE:
+        tiles = summary["tiles_computed"] + summary["tiles_skipped"]
+        yield (
+            f"Part {summary['part']} has written its {tiles:,} tile(s) of {summary['output']}. "
+            "The last part to end completes the output."
+        )
         return
     if summary["pixels_filled"] or summary["pixels_left"]:
         why = " (outside the scene, or in holes wider than --max-gap)" * bool(
@@ -149,6 +158,8 @@ def plan_lines(plan: Json) -> Iterator[str]:
         f"Time:    about {duration(plan['expected_seconds'])} on {plan['workers']:,} core(s) like "
         f"this machine's, {duration(plan['expected_cpu_seconds'])} of CPU"
     )
+    if "part" in plan:
+        yield f"         for part {plan['part']} alone"
     yield from (f"Warning: {warning}" for warning in plan.get("warnings", ()))
 
 
@@ -158,7 +169,9 @@ def pipeline_lines(summary: Json, is_plan: bool) -> Iterator[str]:
     for job in jobs if is_plan else ():
         yield f"{job['input']} → {job['output']}"
         yield from plan_lines(job)
-    if len(jobs) == 1:
+    if not jobs:
+        yield "There are fewer inputs than parts, and this part has none."
+    elif len(jobs) == 1:
         yield from () if is_plan else summary_lines(jobs[0])
     elif is_plan:
         yield (

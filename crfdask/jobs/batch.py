@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING
@@ -9,11 +10,13 @@ from typing import TYPE_CHECKING
 from crfdask.errors import InputError, RunError
 from crfdask.formats.location import name_of, redact
 from crfdask.jobs.cluster.manager import Cluster, planned_size
+from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.parts import run_job
 from crfdask.jobs.plan import plan_job
 from crfdask.jobs.progress import Labelled, Progress
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.spec.pipeline import Pipeline
+from crfdask.jobs.spec.share import WHOLE, Share
 from crfdask.jobs.summary import COUNTS, Incomplete, Summary, add_up, name_job
 
 if TYPE_CHECKING:
@@ -23,6 +26,14 @@ if TYPE_CHECKING:
 _MOST_JOBS_AT_ONCE = 32
 _MOST_NAMED = 5
 _PLAN_TOTALS = ("tiles_total", "tiles_computed", "tiles_skipped", "output_bytes", "seconds")
+
+
+def share_of(pipeline: Pipeline, share: Share) -> Pipeline:
+    """Return what one part does on its own workers: some tiles of one input, or some inputs."""
+    jobs, spec = pipeline.jobs, pipeline.cluster
+    own, each = (jobs, share) if len(jobs) == 1 else (jobs[share.places], WHOLE)
+    cluster = ClusterSpec(workers=spec.workers, memory=spec.memory)
+    return Pipeline(tuple(dataclasses.replace(job, share=each) for job in own), cluster)
 
 
 def run_pipeline(

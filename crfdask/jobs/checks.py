@@ -43,15 +43,17 @@ class CheckedJob:
         """Return what an earlier run of this same job left. Refuse to replace anything else.
 
         ``overwrite`` still continues an unfinished run of the same job, so that a batch script
-        which passes it can be requeued.
+        which passes it can be requeued. A part, which may be repeated, keeps a finished one too.
         """
         with unreachable_is_bad_input():
             store, file = self.output.find_store(), self.output.find_file()
             if store and store.finished and (self.output.is_file or self.output.needs_repair()):
                 store = dataclasses.replace(store, finished=False)
-        if self.job.overwrite:
-            return store if store and not store.finished and not self._changes(store) else None
         found = file or store
+        if self.job.overwrite:
+            if self.job.share and found and found.finished and not self._changes(found):
+                return found
+            return store if store and not store.finished and not self._changes(store) else None
         if found is None:
             self._check_room_for_filled_mask()
             return None

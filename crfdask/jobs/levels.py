@@ -13,6 +13,7 @@ from crfdask.jobs.cluster.dispatch import KilledWorkers, in_runs, run_each
 from crfdask.jobs.cluster.manager import Cluster
 from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.progress import Progress
+from crfdask.jobs.spec.share import WHOLE, Share
 from crfdask.jobs.tasks import Outcome, Writer, first_fault
 
 # Damage to the input is local. Other faults, this many times running, are not.
@@ -38,10 +39,12 @@ class Tally:
             self.failures.append({"region": writer.describe(outcome.index), "error": outcome.error})
 
 
-def write_level(writer: Writer, cluster: Cluster, lock: Lock, progress: Progress) -> Tally:
+def write_level(
+    writer: Writer, cluster: Cluster, lock: Lock, progress: Progress, share: Share = WHOLE
+) -> Tally:
     """Check the marks of earlier runs on the workers, then write the remaining blocks."""
-    tally, total = Tally(), len(writer)
-    waiting = _unwritten(writer, cluster, progress, tally)
+    tally, total = Tally(), len(range(len(writer))[share.places])
+    waiting = _unwritten(writer, share, cluster, progress, tally)
     resumed = tally.counts["tiles_resumed"]
     if resumed and not writer.level:
         progress.say(f"Resuming: {resumed:,} of {total:,} tiles are already written.")
@@ -66,12 +69,15 @@ def write_level(writer: Writer, cluster: Cluster, lock: Lock, progress: Progress
     return tally
 
 
-def _unwritten(writer: Writer, cluster: Cluster, progress: Progress, tally: Tally) -> np.ndarray:
-    waiting = np.ones(len(writer), bool)
+def _unwritten(
+    writer: Writer, share: Share, cluster: Cluster, progress: Progress, tally: Tally
+) -> np.ndarray:
+    waiting = np.zeros(len(writer), bool)
+    waiting[share.places] = True
     pages = writer.ledger.pages(writer.level)
     if not pages:
         return waiting
-    audit_page = functools.partial(writer.ledger.audit, writer.level)
+    audit_page = functools.partial(writer.ledger.audit, writer.level, share=share)
     faulty = 0
     with progress.bar("checking earlier work", 0, len(pages)) as advance:
         for _, audit in run_each(cluster, audit_page, pages):

@@ -16,18 +16,20 @@ from crfdask.formats import Source, location, open_source
 from crfdask.formats.export.single_file import check_export, check_several, export, with_encoding
 from crfdask.formats.labels import label_names
 from crfdask.formats.location import redact
-from crfdask.formats.store.collection import write_parts
+from crfdask.formats.store.collection import read_parts, write_parts
 from crfdask.jobs.checks import CheckedJob, as_begun
 from crfdask.jobs.cluster.dispatch import run_once
 from crfdask.jobs.cluster.manager import Cluster
 from crfdask.jobs.cluster.spec import ClusterSpec
-from crfdask.jobs.output.destination import Output
+from crfdask.jobs.output.destination import ExistingOutput, Output, unfinished_images
 from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.progress import Labelled, Progress
 from crfdask.jobs.restore import SMALL_JOB, Run, failures_explained, locked
 from crfdask.jobs.retries import retried, retried_briefly, unreachable_is_bad_input
+from crfdask.jobs.sharing import take_part
 from crfdask.jobs.spec.job import Job
-from crfdask.jobs.summary import COUNTS, Summary, name_job, summarise
+from crfdask.jobs.spec.share import WHOLE, Share
+from crfdask.jobs.summary import COUNTS, PART_DONE, Summary, name_job, nothing_to_do, summarise
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -61,26 +63,28 @@ def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> S
         )
     parts = split(begun)
     if list(parts.values()) == [begun]:
-        return Run(begun, cluster, progress, alone).run()
+        return Run(begun, cluster, progress, alone).do()
     checked = [CheckedJob.of(part) for part in parts.values()]
     alone = alone and sum(math.prod(one.reader.source.shape) for one in checked) <= SMALL_JOB
 
-    def run_parts() -> list[Summary]:
-        news = [Labelled(progress, name) for name in parts]
-        return [
-            Run(part, cluster, its, alone, warns=EACH in job.output).run()
-            for part, its in zip(parts.values(), news, strict=True)
-        ]
+    def run_images(share: Share) -> list[Summary]:
+        summaries = []
+        for name, part in list(parts.items())[share.places]:
+            part = dataclasses.replace(part, share=part.share and WHOLE)
+            news = Labelled(progress, name)
+            summaries.append(Run(part, cluster, news, alone, warns=EACH in job.output).run())
+        return summaries or [nothing_to_do(job)]
 
+    share = job.share or WHOLE
     if EACH in job.output:
-        for one in checked:
+        for one in checked[share.places]:
             one.earlier_work()
-        summaries = run_parts()
+        summary = join(job, run_images(share), COUNTS)
+        summary |= {} if share == WHOLE else {"status": PART_DONE, "part": str(share)}
     else:
-        whole = whole_of(job, checked)
-        summaries = _collect(whole, list(parts), run_parts, cluster, progress)
-        summaries[0]["warnings"] = [*whole.warnings, *summaries[0]["warnings"]]
-    return join(job, summaries, COUNTS) | {"seconds": round(time.monotonic() - started, 3)}
+        whole = _Collection(whole_of(job, checked), list(parts), run_images, cluster, progress)
+        summary = whole.run() if share == WHOLE else take_part(whole, share, progress)
+    return summary | {"seconds": round(time.monotonic() - started, 3)}
 
 
 def _was_misread(job: Job, begun: Job) -> bool:
@@ -90,44 +94,93 @@ def _was_misread(job: Job, begun: Job) -> bool:
         return True
 
 
-def _collect(
-    whole: CheckedJob,
-    names: list[str],
-    run_parts: Callable[[], list[Summary]],
-    cluster: Cluster,
-    progress: Progress,
-) -> list[Summary]:
-    """Restore the parts into a collection, and export that if the output is a single file."""
-    output, url = whole.output, whole.output.store_url
-    whole.earlier_work()
-    with locked(output, Lock(url, progress.say)), failures_explained(output):
-        earlier = whole.earlier_work()
-        if earlier and earlier.finished and earlier.record and output.is_file:
-            done = summarise(whole.job, earlier.record, "already finished", {})
-            return [done | {"tiles_total": 0, "warnings": []}]
-        if earlier and earlier.finished:
-            return run_parts()
-        progress.say(f"The file holds {len(names)} images, which are restored one by one.")
-        for warning in whole.warnings:
-            progress.warn(warning)
+class _Collection:
+    """Restores the images into a collection, and exports that if the output is a single file."""
+
+    def __init__(
+        self,
+        whole: CheckedJob,
+        names: list[str],
+        run_images: Callable[[Share], list[Summary]],
+        cluster: Cluster,
+        progress: Progress,
+    ) -> None:
+        self.checked, self._names, self._run_images = whole, names, run_images
+        self._cluster, self._progress = cluster, progress
+        self._output, self._url = whole.output, whole.output.store_url
+
+    def run(self) -> Summary:
+        """Do whatever remains to be done."""
+        self.checked.earlier_work()
+        lock, output = Lock(self._url, self._progress.say), self._output
+        with locked(output, lock), failures_explained(output):
+            earlier = self.checked.earlier_work()
+            if earlier and earlier.finished and earlier.record and output.is_file:
+                done = summarise(self.checked.job, earlier.record, "already finished", {})
+                return self._joined([done | {"tiles_total": 0, "warnings": []}])
+            if earlier and earlier.finished:
+                return self._joined(self._run_images(WHOLE))
+            lock.progress = {"stage": "images"}
+            self._begin(earlier, lock)
+            summaries = self._run_images(WHOLE)
+            self._describe(finished=True)
+            if output.is_file:
+                summaries[0]["warnings"] += self._export()
+            output.tidy()
+            # The parts of a job array may have finished every image.
+            return self._joined(summaries) | {"status": "finished"}
+
+    def is_open(self) -> bool:
+        """Tell whether the collection is there, and hidden from readers."""
+        return not (read_parts(self._url) or {"finished": True})["finished"]
+
+    def open(self) -> None:
+        """Begin the collection for all parts."""
+        lock = Lock(self._url, self._progress.say)
+        with locked(self._output, lock), failures_explained(self._output):
+            earlier = self.checked.earlier_work()
+            if not (earlier and earlier.finished):
+                self._begin(earlier, lock)
+
+    def write_share(self, share: Share, lease: Lock, earlier: ExistingOutput) -> Summary:
+        """Restore the images of one part."""
+        return self._joined(self._run_images(share)) | {"status": PART_DONE}
+
+    def is_written(self) -> bool:
+        """Tell whether every image is finished."""
+        return not unfinished_images(self._url, len(self._names))
+
+    def _begin(self, earlier: ExistingOutput | None, lock: Lock) -> None:
+        count = len(self._names)
+        self._progress.say(f"The file holds {count} images, which are restored one by one.")
+        for warning in self.checked.warnings:
+            self._progress.warn(warning)
         if earlier is None:
-            output.begin_afresh()
-        retried(functools.partial(write_parts, url, names, whole.record, finished=False))
-        output.confirm_created()
-        summaries = run_parts()
-        retried(functools.partial(write_parts, url, names, whole.record, finished=True))
-        if output.is_file:
-            progress.say(f"Writing {redact(output.url)}.")
-            whole.earlier_work()  # Refuses a file that has appeared there meanwhile.
-            cluster.start(in_process=True)
-            write = functools.partial(export, url, overwrite=True, encoding=whole.job.encoding)
-            for warning in run_once(cluster, write, output.url, "write it"):
-                if warning not in whole.warnings:
-                    progress.warn(warning)
-                    summaries[0]["warnings"].append(warning)
-            output.remove_work()
-        output.tidy()
-        return summaries
+            lock.confirm()
+            self._output.begin_afresh()
+        self._describe(finished=False)
+        self._output.confirm_created()
+
+    def _describe(self, *, finished: bool) -> None:
+        record = self.checked.record
+        retried(functools.partial(write_parts, self._url, self._names, record, finished=finished))
+
+    def _export(self) -> list[str]:
+        whole, url = self.checked, self._output.url
+        self._progress.say(f"Writing {redact(url)}.")
+        whole.earlier_work()  # Refuses a file that has appeared there meanwhile.
+        self._cluster.start(in_process=True)
+        write = functools.partial(export, self._url, overwrite=True, encoding=whole.job.encoding)
+        warnings = run_once(self._cluster, write, url, "write it")
+        warnings = [warning for warning in warnings if warning not in whole.warnings]
+        for warning in warnings:
+            self._progress.warn(warning)
+        self._output.remove_work()
+        return warnings
+
+    def _joined(self, summaries: list[Summary]) -> Summary:
+        summaries[0]["warnings"] = [*self.checked.warnings, *summaries[0]["warnings"]]
+        return join(self.checked.job, summaries, COUNTS)
 
 
 def join(job: Job, parts: list[Summary], totals: Sequence[str]) -> Summary:

@@ -24,6 +24,7 @@ from crfdask.jobs.progress import Progress
 from crfdask.jobs.retries import unreachable_is_bad_input
 from crfdask.jobs.sizing import choose_side, tile_bytes
 from crfdask.jobs.spec.job import Job
+from crfdask.jobs.spec.share import WHOLE
 from crfdask.jobs.summary import name_job
 from crfdask.solver.canvas import Region
 from crfdask.solver.recipe import Recipe
@@ -66,8 +67,11 @@ def _plan_part(
     if earlier and record:
         ledger = Ledger(checked.output.store_url, job_id(record))
         done = plan["tiles_total"] if earlier.finished else ledger.count(0)
+    left = 1 - done / plan["tiles_total"]
+    if job.share and job.share != WHOLE:
+        plan["part"], left = str(job.share), left / job.share.count
     for name in ("expected_cpu_seconds", "expected_seconds"):
-        plan[name] = round(plan[name] * (1 - done / plan["tiles_total"]), 1)
+        plan[name] = round(plan[name] * left, 1)
     plan["warnings"] = [*checked.warnings, *_disk_warnings(job.output, plan["output_bytes"])]
     plan["seconds"] = round(time.monotonic() - started, 3)
     return {**name_job(job), **plan, "status": "planned", "tiles_skipped": done}

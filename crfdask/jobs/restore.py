@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Iterator
 
-from crfdask.errors import RunError
+from crfdask.errors import InputError, RunError
 from crfdask.formats.export.single_file import export, with_encoding
 from crfdask.formats.labels import read_labels, store_labels
 from crfdask.formats.location import redact
@@ -20,15 +20,17 @@ from crfdask.jobs.cluster.dispatch import run_once
 from crfdask.jobs.cluster.manager import Cluster
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.levels import Tally, write_level
-from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING, Output
+from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING, ExistingOutput, Output
 from crfdask.jobs.output.ledger import Ledger
-from crfdask.jobs.output.lock import Lock
+from crfdask.jobs.output.lock import Lock, TakenOver
 from crfdask.jobs.output.record import Record, job_id
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.retries import is_out_of_room, retried, unreachable_is_bad_input
+from crfdask.jobs.sharing import take_part
 from crfdask.jobs.sizing import LEAST_USUAL_SIDE, choose_side
 from crfdask.jobs.spec.job import Job
-from crfdask.jobs.summary import Incomplete, Summary, summarise
+from crfdask.jobs.spec.share import WHOLE, Share
+from crfdask.jobs.summary import PART_DONE, Incomplete, Summary, summarise
 from crfdask.solver.recipe import Recipe
 
 # Up to this many values, starting worker processes takes longer than the work. The second limit
@@ -56,7 +58,7 @@ def failures_explained(output: Output) -> Iterator[None]:
     try:
         yield
     except RunError as error:
-        if isinstance(error, Incomplete) or str(error).endswith(_KEPT):
+        if isinstance(error, Incomplete | TakenOver) or str(error).endswith(_KEPT):
             raise
         raise RunError(f"{error} {_KEPT}") from error
     except OSError as error:
@@ -77,34 +79,88 @@ class Run:
     ) -> None:
         self._started = time.monotonic()
         self._job, self._cluster, self._progress, self._alone = job, cluster, progress, alone
-        self._checked, self._warns = CheckedJob.of(job), warns
-        self._output = self._checked.output
+        self.checked, self._warns = CheckedJob.of(job), warns
+        self._output = self.checked.output
         self._lock = Lock(self._output.store_url, progress.say)
         self._timings: dict[str, float] = {}
         self._warnings: list[str] = []
+        self._said: set[str] = set()
+
+    def do(self) -> Summary:
+        """Do the job, or its share of it."""
+        share = self._job.share or WHOLE
+        return self.run() if share == WHOLE else take_part(self, share, self._progress)
 
     def run(self) -> Summary:
         """Do whatever remains to be done, and return the summary."""
-        earlier = self._checked.earlier_work()
+        earlier = self.checked.earlier_work()
         if earlier and earlier.record and earlier.finished and not self._output.has_leftovers():
             return self._already_finished(earlier.record)
-        with locked(self._output, self._lock), failures_explained(self._output):
-            earlier = self._checked.earlier_work()  # Another run may have ended meanwhile.
+        with self._locked():
+            earlier = self.checked.earlier_work()  # Another run may have ended meanwhile.
             if earlier and earlier.record and earlier.finished:
                 self._clean_up_after(earlier.record)
                 return self._already_finished(earlier.record)
-            source = self._checked.reader.source
-            for note in (source if self._warns else source.replace(series_names=("",))).notes():
-                self._progress.say(note)
-            if not self._job.steps:
-                self._progress.say("It has no grey levels to restore, and is copied as it is.")
-            self._warn(*self._checked.warnings * self._warns)
-            self._mention_stack()
-            with self._timed("start"):
-                self._start_cluster()
-            with self._timed("survey"):
-                writer = self._open_writer(earlier.record if earlier else None)
-            return self._write(writer)
+            return self._write(self._begin(earlier))
+
+    def is_open(self) -> bool:
+        """Tell whether the store has its recipe, and is hidden from readers."""
+        with contextlib.suppress(InputError):  # It has gone since.
+            store = retried(Store.open, self._output.store_url)
+            ledger = Ledger(store.url, job_id(store.record))
+            return not store.finished and retried(ledger.is_claimed)
+        return False
+
+    def open(self) -> None:
+        """Measure the recipe and choose the tiles for all parts, unless another part has."""
+        with self._locked():
+            earlier = self.checked.earlier_work()
+            if not (earlier and earlier.finished):
+                self._begin(earlier)
+
+    def write_share(self, share: Share, lease: Lock, earlier: ExistingOutput) -> Summary:
+        """Write the tiles of one part."""
+        self._lock = lease
+        with failures_explained(self._output):
+            writer = self._begin(earlier)
+            with self._timed("share"):
+                tally = write_level(writer, self._cluster, lease, self._progress, share)
+            self._stop_if_failed(writer.store.record, tally, tally)
+            return self._summary(writer.store.record, PART_DONE, tally)
+
+    def is_written(self) -> bool:
+        """Tell whether every tile has its mark."""
+        with contextlib.suppress(InputError):  # Another part has made the file, and removed it.
+            record = retried(Store.open, self._output.store_url).record
+            ledger = Ledger(self._output.store_url, job_id(record))
+            return next(ledger.unmarked(len(TileGrid.of(record))), None) is None
+        return False
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        self._lock = Lock(self._output.store_url, self._progress.say)
+        with locked(self._output, self._lock), failures_explained(self._output):
+            yield
+
+    def _begin(self, earlier: ExistingOutput | None) -> tasks.Writer:
+        source = self.checked.reader.source
+        for note in (source if self._warns else source.replace(series_names=("",))).notes():
+            self._say(note)
+        if not self._job.steps:
+            self._say("It has no grey levels to restore, and is copied as it is.")
+        self._warn(*self.checked.warnings * self._warns)
+        self._mention_stack()
+        with self._timed("start"):
+            self._start_cluster()
+        with self._timed("survey"):
+            return self._open_writer(earlier.record if earlier else None)
+
+    def _say(self, *lines: str) -> None:
+        """Say what a part has not said at an earlier step."""
+        for line in lines:
+            if line not in self._said:
+                self._progress.say(line)
+        self._said.update(lines)
 
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
@@ -120,20 +176,20 @@ class Run:
                 self._progress.warn(warning)
 
     def _mention_stack(self) -> None:
-        kind, shape = self._checked.reader.kind, self._checked.reader.source.shape
+        kind, shape = self.checked.reader.kind, self.checked.reader.source.shape
         parts = [part for step in self._job.steps for part in step.parts(kind)]
         if all(part.stack_axis(kind) is None and part.along != "none" for part in parts):
             letters = [a for a, n in zip(kind.lead, shape, strict=False) if n > 1 and a in "ZTQI"]
             if letters and any(part.gains_from_stacks for part in parts):
                 named = [a for a in "ZT" if a in letters]
                 option = f"--along {named[0]}" if named else "--along T for time, or Z for depth,"
-                self._progress.say(
+                self._say(
                     f"Each plane is restored alone. {option} uses its neighbours too, which is "
                     "slower and better."
                 )
 
     def _start_cluster(self) -> None:
-        job, reader = self._job, self._checked.reader
+        job, reader = self._job, self.checked.reader
         shape = reader.source.shape
         limit = _TINY_JOB if self._cluster.spec.workers else SMALL_JOB
         most_tiles = len(TileGrid(shape, job.tile or LEAST_USUAL_SIDE))
@@ -149,9 +205,9 @@ class Run:
             )
 
     def _open_writer(self, earlier: Record | None) -> tasks.Writer:
-        reader = self._checked.reader
+        reader = self.checked.reader
         if reader.needs_staging:
-            self._progress.say("Decoding the input once, because it has no cheap random access.")
+            self._say("Decoding the input once, because it has no cheap random access.")
             staging = (self._output.private / STAGING).url
             reader = run_once(self._cluster, reader.staged, staging, "decode the input")
         if earlier is None:
@@ -162,8 +218,7 @@ class Run:
         side = choose_side(
             reader.source, recipe, self._cluster.capacity(), fixed, self._cluster.size
         )
-        for line in recipe.describe():
-            self._progress.say(line)
+        self._say(*recipe.describe())
         store = self._reopen_store() if earlier else self._create_store(reader, recipe, side)
         ledger = Ledger(store.url, job_id(store.record))
         retried(ledger.claim)
@@ -171,16 +226,17 @@ class Run:
         return tasks.Writer(reader, recipe, TileGrid.of(store.record), store, ledger)
 
     def _create_store(self, reader: JobInput, recipe: Recipe, side: int) -> Store:
+        self._lock.confirm()
         self._output.begin_afresh()
         depth = recipe.box_depth(reader.source.shape)
         stack = {} if recipe.axis is None else {"stack": [recipe.axis, depth]}
         return Store.create(
             self._output.store_url,
             # A staged copy has no levels, which tell a slide.
-            self._checked.reader.source,
+            self.checked.reader.source,
             zarr_format=self._job.zarr_format,
             tile=side,
-            record={**self._checked.record, "tile": side, **stack, "recipe": recipe.to_dict()},
+            record={**self.checked.record, "tile": side, **stack, "recipe": recipe.to_dict()},
             with_filled=recipe.fills,
             compression=None if self._output.is_file else self._job.compression,
         )
@@ -203,11 +259,11 @@ class Run:
         pixels = {name: tally.counts[name] for name in ("pixels_filled", "pixels_left")}
         self._warn_of_unfilled(writer, pixels)
         self._lock.check()
-        source = self._checked.reader.source
+        source = self.checked.reader.source
         retried(
             store_labels, store.url, retried(read_labels, source) if self._job.keep_label else {}
         )
-        encoding = self._checked.record.get("encoding", {})
+        encoding = self.checked.record.get("encoding", {})
         retried(store.finish, with_encoding(store.record | pixels, encoding))
         if self._output.is_file:
             with self._timed("export"):
@@ -217,7 +273,7 @@ class Run:
 
     def _check_input_unchanged(self) -> None:
         now = CheckedJob.of(self._job).record
-        if any(now[name] != self._checked.record[name] for name in ("input", "mask")):
+        if any(now[name] != self.checked.record[name] for name in ("input", "mask")):
             raise Incomplete(
                 f"{redact(self._job.input)} or its mask changed during the run, so the tiles may "
                 "not belong together. Run again with --overwrite."
@@ -235,7 +291,7 @@ class Run:
 
     def _export(self) -> None:
         self._progress.say(f"Writing {redact(self._output.url)}.")
-        self._checked.earlier_work()  # Refuses a file that has appeared there meanwhile.
+        self.checked.earlier_work()  # Refuses a file that has appeared there meanwhile.
         write = functools.partial(
             export, self._output.store_url, overwrite=True, encoding=self._job.encoding
         )
@@ -258,9 +314,10 @@ class Run:
             self._output.private.write_json(FAILURE_NOTE, {"failures": level.failures})
         regions = "; ".join(failure["region"] for failure in level.failures[:_MOST_REGIONS_NAMED])
         more = f"; and {count - _MOST_REGIONS_NAMED:,} more" if count > _MOST_REGIONS_NAMED else ""
+        own = "" if self._job.share in (None, WHOLE) else " of this part"
         raise Incomplete(
             f"{count:,} tile(s) could not be written: {regions}{more}. "
-            f"{level.failures[0]['error'].rstrip('.')}. All other tiles are written, and "
+            f"{level.failures[0]['error'].rstrip('.')}. All other tiles{own} are written, and "
             f"{redact(self._output.url)} stays unfinished.",
             self._summary(record, "failed", Tally(tiles.counts, level.failures)),
         )

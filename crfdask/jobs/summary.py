@@ -11,6 +11,8 @@ from crfdask.solver.recipe import Recipe
 from crfdask.stored import Json
 
 Summary = Json
+PART_DONE = "part done"
+"""The status of a part that leaves the output for another to complete."""
 COUNTS = (
     "tiles_total",
     "tiles_computed",
@@ -40,6 +42,11 @@ def name_job(job: Job) -> Summary:
         "series": job.series,
         "axes": job.axes,
     }
+
+
+def nothing_to_do(job: Job) -> Summary:
+    """Return the summary of a part that has none of a file's images."""
+    return name_job(job) | dict.fromkeys(COUNTS, 0) | {"status": PART_DONE, "warnings": []}
 
 
 def summarise(job: Job, record: Record, status: str, counts: Mapping[str, int]) -> Summary:

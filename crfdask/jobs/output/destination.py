@@ -15,6 +15,7 @@ from crfdask.formats.store.layout import LABELS, PRIVATE, SCRATCH, WORK_SUFFIX
 from crfdask.formats.store.manifest import check_record
 from crfdask.formats.store.writer import MANIFEST, Store
 from crfdask.jobs.output.folder import Folder
+from crfdask.jobs.output.lock import SHARES
 from crfdask.jobs.output.record import Record, job_id
 from crfdask.stored import check_version
 
@@ -34,6 +35,11 @@ class ExistingOutput:
     finished: bool = True
     parts: Sequence[str] = ()
     """The names of its images, if it is a collection."""
+
+
+def unfinished_images(url: str, count: int) -> list[int]:
+    """Return the images of a collection that are still to be finished."""
+    return [n for n in range(count) if Store.state(join(url, str(n))) != "finished"]
 
 
 class Output:
@@ -105,7 +111,7 @@ class Output:
         """Tell whether a run that finished was killed before it had tidied up."""
         if self.is_file:
             return list_folder(self.store_url) is not None
-        return bool({STAGING, "lease.json"} & set(self.private.names()))
+        return bool({STAGING, SHARES, "lease.json"} & set(self.private.names()))
 
     def needs_repair(self) -> bool:
         """Tell whether a verification has found damage."""
@@ -129,6 +135,11 @@ class Output:
                 self._store.remove(name)
         for name in (name_of(MANIFEST), name_of(PARTS), "marks", DAMAGE_NOTE, FAILURE_NOTE):
             self.private.remove(name)
+        self._forget_parts()
+
+    def _forget_parts(self) -> None:
+        with contextlib.suppress(OSError):  # A late part is writing its lease, and will give way.
+            self.private.remove(SHARES)
 
     def confirm_created(self) -> None:
         """Declare that the store's metadata is complete."""
@@ -139,6 +150,7 @@ class Output:
         for name in (STAGING, FAILURE_NOTE, DAMAGE_NOTE):
             self.private.remove(name)
         self._store.remove(SCRATCH)
+        self._forget_parts()
 
     def remove_work(self) -> None:
         """Remove what a TIFF or PNG was made from, now that it is in place."""

@@ -17,6 +17,7 @@ from crfdask.formats.location import fenced, redact
 from crfdask.formats.store.layout import PRIVATE
 from crfdask.jobs.output.folder import Folder
 from crfdask.jobs.retries import retried
+from crfdask.jobs.spec.share import WHOLE, Share
 from crfdask.stored import FORMAT_VERSION
 
 # Marks lie in folders of this many, so that no listing and no audit grows with the image.
@@ -95,10 +96,16 @@ class Ledger:
         """Count the marks, without checking them."""
         return sum(len(_numbers(self._marks(level) / str(page))) for page in self.pages(level))
 
-    def audit(self, level: int, page: int) -> Audit:
+    def unmarked(self, tiles: int) -> Iterator[int]:
+        """Yield the tiles that have no mark."""
+        for page, first in enumerate(range(0, tiles, _PAGE)):
+            marked = set(_numbers(self._marks(0) / str(page)))
+            yield from (n for n in range(first, min(first + _PAGE, tiles)) if n not in marked)
+
+    def audit(self, level: int, page: int, share: Share = WHOLE) -> Audit:
         """Check each mark of a page against the chunks that it names."""
         store, marks, audit = Folder(self.store_url), self._marks(level) / str(page), Audit()
-        for index in _numbers(marks):
+        for index in filter(share.has, _numbers(marks)):
             mark = retried(marks.read_json, str(index))
             if mark is None or mark.get("job") != self.job or not {"chunks", "counts"} <= {*mark}:
                 continue

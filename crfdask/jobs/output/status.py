@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from crfdask.errors import InputError
@@ -11,11 +12,18 @@ from crfdask.formats.store.collection import read_parts
 from crfdask.formats.store.writer import Store
 from crfdask.grid import TileGrid
 from crfdask.jobs.output import lock
-from crfdask.jobs.output.destination import DAMAGE_NOTE, FAILURE_NOTE, ExistingOutput, Output
+from crfdask.jobs.output.destination import (
+    DAMAGE_NOTE,
+    FAILURE_NOTE,
+    ExistingOutput,
+    Output,
+    unfinished_images,
+)
 from crfdask.jobs.output.ledger import Ledger
 from crfdask.jobs.output.record import job_id
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.retries import unreachable_is_bad_input
+from crfdask.jobs.spec.share import owners
 from crfdask.stored import Json
 
 _MOST_CHUNKS_NAMED = 1000
@@ -37,6 +45,8 @@ def job_status(
         if running is not None:
             where = {name: running.get(name) for name in ("host", "pid")}
             status |= {"state": "running", **where, **running.get("progress", {})}
+        if parts := lock.running_parts(place.store_url):
+            status |= {"state": "running", "parts_running": parts}
         if found is None or found.record is None:
             if found is None and place.private.names():
                 return status | {"tiles_total": None, "tiles_done": 0}
@@ -54,17 +64,27 @@ def job_status(
             "tiles_done": total if found.finished else ledger.count(0),
             "failures": (place.private.read_json(FAILURE_NOTE) or {}).get("failures", []),
         }
+        if not finished:
+            status |= _parts_due(place, ledger.unmarked(total), parts)
         if verify and store is None:
             raise InputError(
                 f"Only a Zarr store has checksums to verify, and {redact(place.url)} is none."
             )
         if verify:
             status |= _verify(place, ledger, total, progress or Progress())
-        if running is None and (status.get("faults") or place.needs_repair()):
+        if status["state"] != "running" and (status.get("faults") or place.needs_repair()):
             status["state"] = "damaged"
-        elif running is None and finished:
+        elif status["state"] != "running" and finished:
             status["state"] = "finished"
         return status
+
+
+def _parts_due(place: Output, unwritten: Iterable[int], running: list[int]) -> Json:
+    """Name the parts of a job array that have work left, and are not at it."""
+    if not (count := lock.parts_of(place.store_url)):
+        return {}
+    due = [number for number in owners(unwritten, count) if number not in running]
+    return {"parts_total": count, "parts_due": due}
 
 
 def _of_collection(
@@ -76,6 +96,9 @@ def _of_collection(
     parts = [job_status(url, verify=verify, progress=progress) for url in begun]
     states = [part["state"] for part in parts]
     status = next((part for part in parts if part["steps"]), {}) | status
+    if not found.finished:
+        unwritten = unfinished_images(place.store_url, len(urls))
+        status |= _parts_due(place, unwritten, status.get("parts_running", []))
     for key in ("tiles_total", "tiles_done", *["faults"] * verify):
         status[key] = sum(part[key] for part in parts)
     for key in ("damaged", "missing") * verify:

@@ -8,6 +8,7 @@ from crfdask.errors import InputError
 from crfdask.formats.encoding import Encoding
 from crfdask.formats.location import absolute
 from crfdask.jobs.spec.files import read_noise, read_psf
+from crfdask.jobs.spec.share import Share
 from crfdask.options import whole_number
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.request import Request
@@ -32,6 +33,8 @@ class Job:
         The side of a tile. The default follows from the workers' memory.
     compression, quality, keep_label : optional
         As in `Encoding`.
+    share : Share, optional
+        What to restore as one part of a job array.
     """
 
     input: str
@@ -50,6 +53,7 @@ class Job:
     quality: int | None = None
     keep_label: bool = False
     overwrite: bool = False
+    share: Share | None = None
 
     def __post_init__(self) -> None:
         for name in ("input", "output", "mask"):
