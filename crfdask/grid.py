@@ -60,8 +60,9 @@ class TileGrid:
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> TileGrid:
-        """Return the tiles of a run, from its record."""
-        return cls(tuple(record["shape"]), record["tile"], *record.get("stack", ()))
+        """Return the tiles of a run, from its record. Those that share a shard count as one."""
+        side = record.get("shard", record["tile"])
+        return cls(tuple(record["shape"]), side, *record.get("stack", ()))
 
     @property
     def _counts(self) -> tuple[int, ...]:

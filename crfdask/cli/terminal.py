@@ -148,12 +148,17 @@ def plan_lines(plan: Json) -> Iterator[str]:
     done = plan.get("tiles_skipped")
     yield f"Image:   {planes}{height:,} × {width:,}, {bands} band(s), {plan['dtype']}"
     yield from (f"         {line}" for line in plan["measured"])
-    yield f"Tiles:   {plan['tiles_total']:,} of {plan['tile']} px{deep}" + (
+    side = plan.get("shard", plan["tile"])
+    deep += f", restored {plan['tile']} px at a time" * ("shard" in plan)
+    yield f"Tiles:   {plan['tiles_total']:,} of {side} px{deep}" + (
         f", {done:,} already written" if done else ""
     )
     yield f"Halo:    {plan['halo']} px, an overhead of {plan['halo_overhead']:.0%} in pixels read"
     yield f"Memory:  {format_bytes(plan['memory_bytes'])} for each worker"
     yield f"Output:  {format_bytes(plan['output_bytes'])} before compression"
+    if "files" in plan:
+        until = "" if is_store_name(plan["output"]) else ", until the output is made of them"
+        yield f"Files:   about {plan['files']:,}{until}"
     yield (
         f"Time:    about {duration(plan['expected_seconds'])} on {plan['workers']:,} core(s) like "
         f"this machine's, {duration(plan['expected_cpu_seconds'])} of CPU"
@@ -175,7 +180,8 @@ def pipeline_lines(summary: Json, is_plan: bool) -> Iterator[str]:
         yield from () if is_plan else summary_lines(jobs[0])
     elif is_plan:
         yield (
-            f"In all: {len(jobs):,} inputs, {format_bytes(summary['output_bytes'])} and "
+            f"In all: {len(jobs):,} inputs, {format_bytes(summary['output_bytes'])}, "
+            f"{summary['files']:,} files and "
             f"{duration(summary['expected_cpu_seconds'])} of CPU."
         )
     else:

@@ -15,6 +15,7 @@ from crfdask.jobs.checks import CheckedJob, as_begun
 from crfdask.jobs.cluster.calls import one_blas_thread
 from crfdask.jobs.cluster.manager import Cluster, planned_size
 from crfdask.jobs.cluster.spec import PROCESS_BYTES, Capacity, ClusterSpec
+from crfdask.jobs.file_count import choose_shard, file_warnings, planned_files
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.output.destination import ExistingOutput
 from crfdask.jobs.output.ledger import Ledger
@@ -33,7 +34,7 @@ from crfdask.stored import Json
 from crfdask.tiling.sampling import sample_rounds
 
 Plan = Json
-_PART_TOTALS = ["tiles_total", "tiles_skipped", "output_bytes", "seconds"]
+_PART_TOTALS = ["tiles_total", "tiles_skipped", "output_bytes", "files", "seconds"]
 _PART_TOTALS += ("expected_seconds", "expected_cpu_seconds")
 _TIMED_SIDE, _TIMED_PLANES = 256, 12
 _TIMING_SECONDS = 1.0
@@ -62,7 +63,10 @@ def _plan_part(
     record = earlier.record if earlier else None
     recipe = Recipe.from_dict(record["recipe"]) if record else None
     side = record["tile"] if record else job.tile
-    plan = plan_image(checked.reader, job.steps, cluster, tile=side, recipe=recipe)
+    shard = record.get("shard") if record else None
+    plan = plan_image(
+        checked.reader, job.steps, cluster, tile=side, recipe=recipe, job=job, shard=shard
+    )
     done = 0
     if earlier and record:
         ledger = Ledger(checked.output.store_url, job_id(record))
@@ -73,6 +77,7 @@ def _plan_part(
     for name in ("expected_cpu_seconds", "expected_seconds"):
         plan[name] = round(plan[name] * left, 1)
     plan["warnings"] = [*checked.warnings, *_disk_warnings(job.output, plan["output_bytes"])]
+    plan["warnings"] += file_warnings(job, plan["files"])
     plan["seconds"] = round(time.monotonic() - started, 3)
     return {**name_job(job), **plan, "status": "planned", "tiles_skipped": done}
 
@@ -84,13 +89,20 @@ def plan_image(
     *,
     tile: int | None = None,
     recipe: Recipe | None = None,
+    job: Job | None = None,
+    shard: int | None = None,
 ) -> Plan:
-    """Return the plan for an image, whatever its output. The time is measured on this machine."""
+    """Return the plan for an image, with the number of files if it is a `job`'s.
+
+    The time is measured on this machine.
+    """
     workers, capacity = _size(cluster or ClusterSpec())
     with unreachable_is_bad_input(), reader.readable() as readable:
         source = readable.source
-        recipe = recipe or readable.survey(steps)
-        side = choose_side(source, recipe, capacity, tile, workers)
+        is_new, recipe = recipe is None, recipe or readable.survey(steps)
+        side = choose_side(source, recipe, capacity, tile, workers, shard)
+        if job and is_new:
+            shard = choose_shard(job, source, recipe, side, capacity)
         grid = TileGrid(source.shape, side, recipe.axis, recipe.box_depth(source.shape))
         pace = _seconds_per_pixel(readable, recipe)
     *lead, _, height, width = source.shape
@@ -106,6 +118,8 @@ def plan_image(
         * (1 + grid.halo_overhead(recipe.halo // 2, recipe.plane_halo // 2))
     )
     cpu_seconds = pace * solved + _FILE_SECONDS_PER_BYTE * size
+    tasks = len(replace(grid, side=shard or side))
+    files = {"files": planned_files(job, source, recipe, side, shard)} if job else {}
     return {
         "shape": list(source.shape),
         "dtype": source.dtype.name,
@@ -114,14 +128,16 @@ def plan_image(
         "halo": recipe.halo,
         "tile_planes": grid.depth,
         "halo_overhead": round(overhead, 4),
-        "tiles_total": len(grid),
+        "tiles_total": tasks,
+        **({"shard": shard} if shard else {}),
+        **files,
         "tiles_computed": 0,
         "workers": workers,
-        "memory_bytes": PROCESS_BYTES + capacity.threads * tile_bytes(source, recipe, grid.side),
+        "memory_bytes": PROCESS_BYTES + capacity.threads * tile_bytes(source, recipe, side, shard),
         "memory_limit_bytes": capacity.memory,
         "output_bytes": round(size * _PYRAMID_FACTOR),
         "expected_cpu_seconds": round(cpu_seconds, 1),
-        "expected_seconds": round(_START_SECONDS + cpu_seconds / min(workers, len(grid)), 1),
+        "expected_seconds": round(_START_SECONDS + cpu_seconds / min(workers, tasks), 1),
     }
 
 

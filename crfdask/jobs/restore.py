@@ -18,6 +18,7 @@ from crfdask.jobs import tasks
 from crfdask.jobs.checks import CheckedJob
 from crfdask.jobs.cluster.dispatch import run_once
 from crfdask.jobs.cluster.manager import Cluster
+from crfdask.jobs.file_count import choose_shard, count_files, file_warnings
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.levels import Tally, write_level
 from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING, ExistingOutput, Output
@@ -215,30 +216,35 @@ class Run:
         else:
             recipe = Recipe.from_dict(earlier["recipe"])
         fixed = earlier["tile"] if earlier else self._job.tile
-        side = choose_side(
-            reader.source, recipe, self._cluster.capacity(), fixed, self._cluster.size
-        )
+        capacity, shard = self._cluster.capacity(), (earlier or {}).get("shard")
+        side = choose_side(reader.source, recipe, capacity, fixed, self._cluster.size, shard)
         self._say(*recipe.describe())
         store = self._reopen_store() if earlier else self._create_store(reader, recipe, side)
         ledger = Ledger(store.url, job_id(store.record))
         retried(ledger.claim)
         self._output.confirm_created()
-        return tasks.Writer(reader, recipe, TileGrid.of(store.record), store, ledger)
+        grid = TileGrid.of(store.record)
+        self._warn(*file_warnings(self._job, count_files(store.layout, len(grid))))
+        return tasks.Writer(reader, recipe, grid, store, ledger)
 
     def _create_store(self, reader: JobInput, recipe: Recipe, side: int) -> Store:
         self._lock.confirm()
         self._output.begin_afresh()
         depth = recipe.box_depth(reader.source.shape)
-        stack = {} if recipe.axis is None else {"stack": [recipe.axis, depth]}
+        tiles: Record = {"tile": side}
+        tiles |= {} if recipe.axis is None else {"stack": [recipe.axis, depth]}
+        if shard := choose_shard(self._job, reader.source, recipe, side, self._cluster.capacity()):
+            tiles["shard"] = shard
         return Store.create(
             self._output.store_url,
             # A staged copy has no levels, which tell a slide.
             self.checked.reader.source,
             zarr_format=self._job.zarr_format,
             tile=side,
-            record={**self.checked.record, "tile": side, **stack, "recipe": recipe.to_dict()},
+            record={**self.checked.record, **tiles, "recipe": recipe.to_dict()},
             with_filled=recipe.fills,
             compression=None if self._output.is_file else self._job.compression,
+            shard=shard,
         )
 
     def _reopen_store(self) -> Store:

@@ -18,16 +18,26 @@ _HALOS_PER_SIDE = 24
 _LEAST_TILES = 4
 
 
-def tile_bytes(source: Source, recipe: Recipe, side: int) -> int:
-    """Return the peak memory of one tile, from decoding to writing."""
+def tile_bytes(source: Source, recipe: Recipe, side: int, shard: int | None = None) -> int:
+    """Return the peak memory of one tile, from decoding to writing, with the `shard` it is in."""
     height, width = (min(side + 2 * recipe.halo, size) for size in source.shape[-2:])
     block = math.prod(map(min, source.block_shape, source.shape[-2:]))
     decoding = 2 * block * source.shape[-3] * np.dtype(source.dtype).itemsize
-    return height * width * recipe.planes_held(source.shape) * recipe.bytes_per_pixel + decoding
+    solving = height * width * recipe.planes_held(source.shape) * recipe.bytes_per_pixel
+    # At worst the chunks do not compress. One more band's worth is joined into a shard.
+    bands = source.shape[-3] + (source.metadata.extra_band is not None)
+    values = math.prod(min(shard or 0, size) for size in source.shape[-2:])
+    held = values * (bands * recipe.box_depth(source.shape) + 1) * np.dtype(source.dtype).itemsize
+    return solving + decoding + held
 
 
 def choose_side(
-    source: Source, recipe: Recipe, capacity: Capacity, fixed: int | None, workers: int = 1
+    source: Source,
+    recipe: Recipe,
+    capacity: Capacity,
+    fixed: int | None,
+    workers: int = 1,
+    shard: int | None = None,
 ) -> int:
     """Return the side of a tile, or raise an error if the tile cannot fit in a worker.
 
@@ -35,7 +45,7 @@ def choose_side(
     """
     least_tiles = max(_LEAST_TILES, 2 * workers if recipe.any_tiling_agrees else 0)
     for side in [fixed] if fixed else _sides_worth_trying(source, recipe, least_tiles):
-        needed = capacity.needed(tile_bytes(source, recipe, side))
+        needed = capacity.needed(tile_bytes(source, recipe, side, shard))
         if needed <= capacity.memory:
             return side
     threads = f" with {capacity.threads} threads" if capacity.threads > 1 else ""

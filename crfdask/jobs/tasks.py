@@ -11,8 +11,10 @@ from dataclasses import dataclass, field
 from crfdask.errors import InputError, RunError
 from crfdask.formats import open_source
 from crfdask.formats.location import redact
+from crfdask.formats.reader import overlaps
+from crfdask.formats.store.chunks import gathering
 from crfdask.formats.store.writer import Store
-from crfdask.grid import TileGrid
+from crfdask.grid import Rectangle, TileGrid
 from crfdask.jobs.job_input import JobInput, as_window, count_pixels, filled_mask
 from crfdask.jobs.output.ledger import Ledger
 from crfdask.jobs.output.lock import run_of
@@ -84,10 +86,20 @@ class Writer:
         return Outcome(index, counts)
 
     def _restore(self, index: int) -> tuple[dict[str, int], dict[str, int]]:
-        grid, recipe, place = self.grid, self.recipe, self.grid[index]
-        windows, box, region = self.reader.read_box(place, grid, recipe)
+        """Restore a tile, or one after another the tiles that share a shard."""
+        block, side = self.grid[index], self.store.record["tile"]
         chunks: dict[str, int] = {}
         counts: Counter[str] = Counter()
+        with gathering():
+            for _, _, rows in overlaps(block.rows, side):
+                for _, _, columns in overlaps(block.columns, side):
+                    chunks |= self._restore_tile(block.part(rows, columns), counts)
+        return chunks, {**counts, "solved": min(counts["solved"], 1)}
+
+    def _restore_tile(self, place: Rectangle, counts: Counter[str]) -> dict[str, int]:
+        grid, recipe = self.grid, self.recipe
+        windows, box, region = self.reader.read_box(place, grid, recipe)
+        chunks: dict[str, int] = {}
         restored = restore_window(recipe, box, region)
         for tile, number, at in zip(
             restored, region.planes, place.through(grid.axis, grid.planes(place)), strict=True
@@ -96,7 +108,8 @@ class Writer:
             counts.update(count_pixels(tile) if recipe.fills else {})
             filled = filled_mask(tile) if recipe.fills else None
             chunks |= retried(self.store.write_tile, *at, window, filled)
-        return chunks, {"solved": int(restored[0].solved), **counts}
+        counts["solved"] += int(restored[0].solved)
+        return chunks
 
     def _reduce(self, index: int) -> tuple[dict[str, int], dict[str, int]]:
         block = self.store.pyramid_blocks(self.level)[index]

@@ -4,8 +4,13 @@ zarr-python reads these arrays but does not write them. A resumable job needs ea
 checksum, needs a missing chunk to mean damage, and must hold back the array's metadata to the end.
 """
 
+import contextlib
+import contextvars
+import functools
+import itertools
 import math
 import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,17 +25,43 @@ CHUNK = 512
 SHARD = 1024
 _SMALLEST_CHUNK = 128
 _LARGEST_SHARD = 4096
+# Up to this side in px, one request for a shard costs less than three for its size, index and part.
+_LARGEST_WHOLE_READ = 4096
+_Fetch = Callable[[list[tuple[int, int]]], Iterator[bytes]]
+# Compressed chunks by their row and column in a shard.
+_Chunks = dict[tuple[int, int], bytes]
+_gathered: contextvars.ContextVar[dict[str, _Chunks] | None] = contextvars.ContextVar(
+    "gathered", default=None
+)
 
 
-def chunk_and_unit(tile: int | None, zarr_format: int) -> tuple[int, int]:
-    """Return the side of a chunk, and of a stored object, that whole tiles are made of."""
+@contextlib.contextmanager
+def gathering() -> Iterator[None]:
+    """Let this thread write shards piece by piece. Each is held, compressed, until it is whole."""
+    token = _gathered.set({})
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+
+
+def chunk_and_unit(tile: int | None, zarr_format: int, shard: int | None = None) -> tuple[int, int]:
+    """Return the side of a chunk, and of a stored object, that whole tiles are made of.
+
+    A `shard` that is given spans several tiles instead.
+    """
     if tile is None:
         return CHUNK, SHARD if zarr_format == 3 else CHUNK
     sides = range(_SMALLEST_CHUNK, min(tile, _LARGEST_SHARD) + 1)
     divisors = [side for side in sides if tile % side == 0] or [tile]
     chunk = max((side for side in divisors if side <= CHUNK), default=divisors[0])
-    shard = max(side for side in divisors if side % chunk == 0)
+    shard = shard or max(side for side in divisors if side % chunk == 0)
     return chunk, shard if zarr_format == 3 else chunk
+
+
+def level_unit_for(shard: int | None) -> int:
+    """Return the side of a shard at the smaller levels, given one that spans several tiles."""
+    return -(-(shard or 1) // SHARD) * SHARD
 
 
 @dataclass(frozen=True)
@@ -68,19 +99,28 @@ class ChunkedArray:
     def write(
         self, outer: tuple[int, ...], top: int, left: int, data: np.ndarray
     ) -> dict[str, int]:
-        """Write a rectangle made of whole objects, and return the CRC-32 of each by key."""
+        """Write a rectangle made of whole objects, and return the CRC-32 of each by key.
+
+        While `gathering`, whole chunks will do, and only the shards that they complete are named.
+        """
+        gathered = _gathered.get()
+        sides = self.unit if gathered is None else self.chunk
         spans = slice(top, top + data.shape[0]), slice(left, left + data.shape[1])
-        for span, unit, size in zip(spans, self.unit, self.shape[-2:], strict=True):
+        for span, unit, size in zip(spans, sides, self.shape[-2:], strict=True):
             if span.start % unit or span.stop > size or (span.stop % unit and span.stop != size):
                 raise ValueError(f"{span} of {size} does not cover whole chunks of {unit}")
         checksums = {}
-        for row, _, rows in overlaps(spans[0], self.unit[0]):
-            for column, _, columns in overlaps(spans[1], self.unit[1]):
-                encode = self._encode_shard if self.zarr_format == 3 else self._encode_chunk
-                stored = encode(data[rows, columns])
+        for row, inner_rows, rows in overlaps(spans[0], self.unit[0]):
+            for column, inner_columns, columns in overlaps(spans[1], self.unit[1]):
                 key = self.key(outer, row, column)
-                location.write_bytes(location.join(self.root, key), stored, self.scratch)
-                checksums[key] = zlib.crc32(stored)
+                chunks = self._encode(data[rows, columns], inner_rows, inner_columns)
+                count = self._chunks_in(row, column)
+                if gathered is not None and len(chunks) < count:
+                    chunks = gathered[key] = gathered.get(key, {}) | chunks
+                if len(chunks) == count:
+                    stored = self._shard(chunks) if self.zarr_format == 3 else chunks[0, 0]
+                    location.write_bytes(location.join(self.root, key), stored, self.scratch)
+                    checksums[key] = zlib.crc32(stored)
         return checksums
 
     def read(self, outer: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
@@ -89,11 +129,10 @@ class ChunkedArray:
         for row, inner_rows, out_rows in overlaps(rows, self.unit[0]):
             for column, inner_columns, out_columns in overlaps(columns, self.unit[1]):
                 path = location.join(self.root, self.key(outer, row, column))
-                stored = location.read_bytes(path)
-                if stored is None:
+                if (fetch := self._fetcher(path)) is None:
                     raise damaged(self.root, f"{self.key(outer, row, column)} is missing")
                 with decoding(path):
-                    self._decode(stored, inner_rows, inner_columns, out[out_rows, out_columns])
+                    self._decode(*fetch, inner_rows, inner_columns, out[out_rows, out_columns])
         return out
 
     def _encode_chunk(self, data: np.ndarray) -> bytes:
@@ -103,31 +142,55 @@ class ChunkedArray:
             data = padded
         return compress(self.compressor, np.ascontiguousarray(data, self.dtype.newbyteorder("<")))
 
-    def _encode_shard(self, data: np.ndarray) -> bytes:
-        index = np.full((*self._chunks_per_unit, 2), np.iinfo(np.uint64).max, "<u8")
-        parts, offset = [], 0
-        for row, _, rows in overlaps(slice(0, data.shape[0]), self.chunk[0]):
-            for column, _, columns in overlaps(slice(0, data.shape[1]), self.chunk[1]):
-                parts.append(self._encode_chunk(data[rows, columns]))
-                index[row, column] = offset, len(parts[-1])
-                offset += len(parts[-1])
-        return b"".join([*parts, _with_crc32c(index.tobytes())])
+    def _encode(self, data: np.ndarray, rows: slice, columns: slice) -> _Chunks:
+        return {
+            (row, column): self._encode_chunk(data[its_rows, its_columns])
+            for row, _, its_rows in overlaps(rows, self.chunk[0])
+            for column, _, its_columns in overlaps(columns, self.chunk[1])
+        }
 
-    def _decode(self, stored: bytes, rows: slice, columns: slice, out: np.ndarray) -> None:
-        index = np.array([[[0, len(stored)]]])
+    def _chunks_in(self, *place: int) -> int:
+        sides = zip(place, self.unit, self.chunk, self.shape[-2:], strict=True)
+        return math.prod(-(-min(unit, size - n * unit) // chunk) for n, unit, chunk, size in sides)
+
+    def _shard(self, chunks: _Chunks) -> bytes:
+        index = np.full((*self._chunks_per_unit, 2), np.iinfo(np.uint64).max, "<u8")
+        offset, places = 0, sorted(chunks)
+        for place in places:
+            index[place] = offset, len(chunks[place])
+            offset += len(chunks[place])
+        return b"".join([*map(chunks.__getitem__, places), _with_crc32c(index.tobytes())])
+
+    def _fetcher(self, path: str) -> tuple[int, _Fetch] | None:
+        """Return an object's size and a way to read it. A shard of many tiles is read in part."""
+        if max(self.unit) > _LARGEST_WHOLE_READ and self.zarr_format == 3:
+            found = location.stat(path)
+            return (found["size"], functools.partial(location.read_ranges, path)) if found else None
+        if (stored := location.read_bytes(path)) is None:
+            return None
+        return len(stored), lambda ranges: (stored[at : at + length] for at, length in ranges)
+
+    def _decode(
+        self, size: int, fetch: _Fetch, rows: slice, columns: slice, out: np.ndarray
+    ) -> None:
+        index = np.array([[[0, size]]])
         if self.zarr_format == 3:
-            tail = stored[-16 * math.prod(self._chunks_per_unit) - 4 :]
+            length = min(16 * math.prod(self._chunks_per_unit) + 4, size)
+            (tail,) = fetch([(size - length, length)])
             if _with_crc32c(tail[:-4]) != tail:
                 raise ValueError("the shard's index fails its checksum")
             index = np.frombuffer(tail[:-4], "<u8").reshape(*self._chunks_per_unit, 2)
-        for row, inner_rows, out_rows in overlaps(rows, self.chunk[0]):
-            for column, inner_columns, out_columns in overlaps(columns, self.chunk[1]):
-                offset, length = index[row, column].tolist()
-                part = memoryview(stored)[offset : offset + length]
-                chunk = decompress(self.compressor, part, self.dtype.newbyteorder("<")).reshape(
-                    self.chunk
-                )
-                out[out_rows, out_columns] = chunk[inner_rows, inner_columns]
+        wanted = list(itertools.product(*map(overlaps, (rows, columns), self.chunk)))
+        parts = fetch([tuple(index[down[0], across[0]].tolist()) for down, across in wanted])
+        for (down, across), part in zip(wanted, parts, strict=True):
+            chunk = decompress(self.compressor, memoryview(part), self.dtype.newbyteorder("<"))
+            out[down[2], across[2]] = chunk.reshape(self.chunk)[down[1], across[1]]
+
+    @property
+    def objects(self) -> int:
+        """How many stored objects it has."""
+        counts = (-(-size // unit) for size, unit in zip(self.shape[-2:], self.unit, strict=True))
+        return math.prod((*self.shape[:-2], *counts))
 
     @property
     def _chunks_per_unit(self) -> tuple[int, ...]:

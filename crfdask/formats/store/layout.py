@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +13,9 @@ from crfdask.formats import location
 from crfdask.formats.axes import band_axis, lead_axes
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.source import Source
-from crfdask.formats.store.chunks import ChunkedArray, chunk_and_unit
+from crfdask.formats.store.chunks import CHUNK, SHARD, ChunkedArray, chunk_and_unit, level_unit_for
 from crfdask.formats.store.compressors import compressor_for
+from crfdask.grid import TileGrid
 from crfdask.stored import Json, from_stored_keys, stored, stored_keys
 
 WORK_SUFFIX = ".crfdask-work"
@@ -26,6 +27,7 @@ OVERVIEWS = "overviews"
 # Stands for the band axis in `StoreLayout.dimensions`; other numbers are places in a plane's index.
 BANDS = -1
 _PYRAMID_TOP = 256
+_PYRAMID_BLOCK = 2048
 _CF_NAMES = {"T": "time", "Z": "z", "C": "channel"}
 
 
@@ -54,6 +56,8 @@ class StoreLayout:
         Whether the input was a file with levels of its own.
     with_overviews
         Whether it has smaller levels even if it is georeferenced.
+    level_unit
+        The side of a shard at the smaller levels.
     """
 
     shape: tuple[int, ...]
@@ -68,6 +72,7 @@ class StoreLayout:
     compressor: str = "zstd"
     from_pyramid: bool = False
     with_overviews: bool = False
+    level_unit: int = SHARD
 
     @classmethod
     def of(
@@ -77,13 +82,23 @@ class StoreLayout:
         tile: int | None = None,
         with_filled: bool = False,
         compression: str | None = None,
+        shard: int | None = None,
     ) -> StoreLayout:
-        """Lay out a store for the restored form of `source`."""
+        """Lay out a store for the restored form of `source`. A `shard` spans several tiles."""
         image = source.shape, source.dtype, source.axes, source.metadata
-        sides = chunk_and_unit(tile, zarr_format)
+        sides = chunk_and_unit(tile, zarr_format, shard)
         layers = source.reader.mask_bands, with_filled
         compressor = compressor_for(compression, zarr_format)
-        return cls(*image, zarr_format, *sides, *layers, compressor, _is_pyramid(source))
+        layout = cls(*image, zarr_format, *sides, *layers, compressor, _is_pyramid(source))
+        return replace(layout, level_unit=level_unit_for(shard))
+
+    def at(self, url: str) -> StoreLayout:
+        """Return the layout for a place. A work store needs no overviews: GDAL makes a COG's."""
+        return replace(self, with_overviews=not self.is_ome and WORK_SUFFIX not in url)
+
+    def pyramid_blocks(self, level: int) -> TileGrid:
+        """Return the pieces of work that make a smaller level, each of whole stored objects."""
+        return TileGrid((*self.shape[:-2], *self.size(level)), max(_PYRAMID_BLOCK, self.level_unit))
 
     def to_json(self) -> Json:
         """Return the layout as JSON values."""
@@ -173,7 +188,8 @@ class StoreLayout:
             math.prod(self.layers[layer] if axis == BANDS else self.shape[axis] for axis in held)
             for held in self.dimensions.values()
         ]
-        side, unit = chunk_and_unit(None, self.zarr_format) if level else (self.chunk, self.unit)
+        smaller = CHUNK, self.level_unit if self.zarr_format == 3 else CHUNK
+        side, unit = smaller if level else (self.chunk, self.unit)
         size = self.size(level)
         chunk = [min(side, length) for length in size]
         units = [min(unit // side, -(-n // c)) * c for n, c in zip(size, chunk, strict=True)]

@@ -5,7 +5,7 @@ from typing import Any
 
 from crfdask.formats.read.opening import MAX_BANDS, MAX_SAMPLES, MAX_SIDE
 from crfdask.formats.reader import damaged
-from crfdask.formats.store.chunks import chunk_and_unit
+from crfdask.formats.store.chunks import chunk_and_unit, level_unit_for
 from crfdask.formats.store.compressors import ZARR_2_OPTIONS, ZARR_3_OPTIONS
 from crfdask.formats.store.layout import StoreLayout
 from crfdask.stored import Json
@@ -28,9 +28,11 @@ def check_layout(path: str, layout: StoreLayout, record: Json) -> None:
             _is_count(layout.chunk)
             and _is_count(layout.unit)
             and not layout.unit % layout.chunk
+            and layout.level_unit == level_unit_for(record.get("shard"))
             and (
                 "tile" not in record
-                or (layout.chunk, layout.unit) == chunk_and_unit(record["tile"], layout.zarr_format)
+                or (layout.chunk, layout.unit)
+                == chunk_and_unit(record["tile"], layout.zarr_format, record.get("shard"))
             )
         ),
         "compression": lambda: layout.compressor in _COMPRESSORS[layout.zarr_format],

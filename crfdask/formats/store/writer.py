@@ -3,7 +3,6 @@
 Until `Store.finish` it holds only chunks and a private manifest, so no Zarr reader opens it.
 """
 
-import dataclasses
 import json
 import os
 import shutil
@@ -19,15 +18,15 @@ from crfdask.formats.metadata import strict_json
 from crfdask.formats.reader import Key, Reader, decoding, extent, indices, overlaps
 from crfdask.formats.source import Source, Window
 from crfdask.formats.store import pyramid
+from crfdask.formats.store.chunks import SHARD, gathering
 from crfdask.formats.store.conventions import store_documents
 from crfdask.formats.store.fingerprint import fingerprint_chunks
-from crfdask.formats.store.layout import BANDS, PRIVATE, SCRATCH, WORK_SUFFIX, StoreLayout
+from crfdask.formats.store.layout import BANDS, PRIVATE, SCRATCH, StoreLayout
 from crfdask.formats.store.manifest import check_layout
 from crfdask.grid import Rectangle, TileGrid
 from crfdask.stored import FORMAT_VERSION, Json, check_version
 
 MANIFEST = f"{PRIVATE}/store.json"
-_PYRAMID_BLOCK = 2048
 _ROOT_DOCUMENTS = {2: ".zgroup", 3: "zarr.json"}
 
 
@@ -57,6 +56,7 @@ class Store:
         record: Json,
         with_filled: bool = False,
         compression: str | None = None,
+        shard: int | None = None,
     ) -> Self:
         """Start a store with one atomic write. Its chunks are chosen to divide the `tile`."""
         url = location.normalise(url)
@@ -66,10 +66,7 @@ class Store:
             raise InputError(f"tile must be positive, not {tile}.")
         if cls.state(url) not in ("absent", "empty"):
             raise InputError(f"{location.redact(url)} already exists. Choose another output.")
-        layout = StoreLayout.of(source, zarr_format, tile, with_filled, compression)
-        # GDAL makes a COG's overviews itself, so the store on the way to one needs none.
-        if not layout.is_ome and WORK_SUFFIX not in url:
-            layout = dataclasses.replace(layout, with_overviews=True)
+        layout = StoreLayout.of(source, zarr_format, tile, with_filled, compression, shard).at(url)
         store = cls(url, layout, record)
         store._write_manifest()
         return store
@@ -161,23 +158,24 @@ class Store:
         """Return the pieces of work that make one level, from 1 up to ``levels - 1``."""
         if not 0 < level < self.levels:
             raise ValueError(f"level {level} is not between 1 and {self.levels - 1}")
-        return TileGrid((*self.layout.shape[:-2], *self.layout.size(level)), _PYRAMID_BLOCK)
+        return self.layout.pyramid_blocks(level)
 
     def build_block(self, level: int, block: Rectangle) -> dict[str, int]:
         """Write one block from the level before it, and return checksums as `write_tile` does."""
         plane, rows, columns = block
-        unit = self.layout.array(self.url, "image", level).unit
+        unit = [min(side, SHARD) for side in self.layout.array(self.url, "image", level).unit]
         checksums: dict[str, int] = {}
-        for row, _, _ in overlaps(rows, unit[0]):
-            for column, _, _ in overlaps(columns, unit[1]):
-                checksums |= self._build_unit(level, tuple(plane), row * unit[0], column * unit[1])
+        with gathering():
+            for row, _, _ in overlaps(rows, unit[0]):
+                for column, _, _ in overlaps(columns, unit[1]):
+                    corner = row * unit[0], column * unit[1]
+                    checksums |= self._build_unit(level, tuple(plane), unit, *corner)
         return checksums
 
     def _build_unit(
-        self, level: int, plane: tuple[int, ...], top: int, left: int
+        self, level: int, plane: tuple[int, ...], unit: list[int], top: int, left: int
     ) -> dict[str, int]:
         layout = self.layout
-        unit = layout.array(self.url, "image", level).unit
         rows, columns = (
             slice(2 * start, min(2 * (start + side), length))
             for start, side, length in zip((top, left), unit, layout.size(level - 1), strict=True)

@@ -53,7 +53,8 @@ def digest(values: object) -> str:
 def job_id(record: Record) -> str:
     """Name a job by all that decides its pixels."""
     files = [(record[name] or {}).get("fingerprint") for name in ("input", "mask")]
-    return digest([*files, *(record[name] for name in ("settings", "tile", "recipe"))])
+    names = ("settings", "tile", "recipe", *{"shard"} & set(record))
+    return digest([*files, *(record[name] for name in names)])
 
 
 def differences(old: Record, new: Record, tile: int | None) -> list[str]:
