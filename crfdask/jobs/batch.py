@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import errno
+import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING
@@ -44,13 +46,19 @@ def run_pipeline(
     cluster = Cluster(pipeline.cluster, progress, client)
     at_once = planned_size(pipeline.cluster)[0] + 1 if cluster.is_own else _MOST_JOBS_AT_ONCE
 
+    is_full = threading.Event()
+
     def attempt(job: Job) -> Summary:
+        if is_full.is_set():
+            return name_job(job) | {"status": "not started"}
         news = Labelled(progress, name_of(job.input))
         try:
             summary = run_job(job, cluster, news, alone=False)
         except Exception as error:
             if cluster.failure is not None:
                 raise
+            if _is_from_full_disk(error):
+                is_full.set()
             return _failed(job, error, news)
         news.say(f"{summary['status']}: {summary['output']}")
         return summary
@@ -67,7 +75,15 @@ def run_pipeline(
                 pool.shutdown(wait=False, cancel_futures=True)
                 cluster.stop()
     seconds = round(time.monotonic() - started, 3)
-    return _raised_if_failed(add_up(summaries, COUNTS) | {"seconds": seconds})
+    summary = add_up(summaries, COUNTS) | {"seconds": seconds}
+    if is_full.is_set():
+        left = sum(job["status"] in ("failed", "not started") for job in summaries)
+        raise Incomplete(
+            f"The disk or its quota is full, so the batch stopped with {left:,} of {len(jobs):,} "
+            "inputs left. Make room, and run the same command again to continue.",
+            summary,
+        )
+    return _raised_if_failed(summary)
 
 
 def plan_pipeline(pipeline: Pipeline, *, progress: Progress | None = None) -> Summary:
@@ -80,7 +96,16 @@ def plan_pipeline(pipeline: Pipeline, *, progress: Progress | None = None) -> Su
             if len(pipeline.jobs) == 1:
                 raise
             plans.append(_failed(job, error, Labelled(progress or Progress(), name_of(job.input))))
-    return _raised_if_failed(add_up(plans, (*_PLAN_TOTALS, "expected_cpu_seconds")))
+    return _raised_if_failed(add_up(plans, (*_PLAN_TOTALS, "files", "expected_cpu_seconds")))
+
+
+def _is_from_full_disk(error: BaseException | None) -> bool:
+    """Tell it from a limit on one file's size, which the next file may keep within."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def _result(future: Future[Summary]) -> Summary:
