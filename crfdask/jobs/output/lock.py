@@ -22,7 +22,7 @@ from crfdask.file_locks import has_file_locks
 from crfdask.formats.location import redact
 from crfdask.formats.store.layout import PRIVATE
 from crfdask.jobs.output.folder import SCRATCH, Folder
-from crfdask.jobs.retries import retried
+from crfdask.jobs.retries import retried, retried_briefly
 from crfdask.stored import Json
 
 _LEASE = "lease.json"
@@ -165,11 +165,11 @@ class Lock:
             retried(self._write)
             self._renewer.start()
             return
-        retried(self._lock_file)  # A run that ends may be removing the folder.
+        retried_briefly(self._lock_file)  # A run that ends may be removing the folder.
         try:
             self._outwait_other_run()
             self._refuse_beside_parts()
-            retried(self._write)
+            retried_briefly(self._write)
             if self._file_lock is None:
                 # Of two runs that both found no lease, the later writer wins.
                 time.sleep(_SETTLING_SECONDS)
