@@ -24,6 +24,12 @@ def with_threads(patch):
     patch(Cluster, "start", lambda cluster, **how: start(cluster, in_process=True))
 
 
+def with_short_pauses(patch):
+    """Leave refused requests to our own retries, because botocore's pauses cannot be shortened."""
+    patch(throttling, "FIRST_PAUSE_SECONDS", 0.001)
+    patch(location, "_BOTOCORE_ATTEMPTS", 1)
+
+
 def launch(arguments, *, fuse=None, own_node=False):
     """Start a command that is killed just before its write or removal number `fuse`."""
     context = multiprocessing.get_context("forkserver")
@@ -36,8 +42,8 @@ def launch(arguments, *, fuse=None, own_node=False):
 def _main(arguments, fuse, own_node, environment):
     os.environ.update(environment)
     with_threads(setattr)
-    lock.RENEWAL_SECONDS, lock.EXPIRY_SECONDS = 0.4, 3
-    throttling.FIRST_PAUSE_SECONDS = 0.001
+    lock.RENEWAL_SECONDS, lock.EXPIRY_SECONDS = 0.3, 2
+    with_short_pauses(setattr)
     if own_node:
         lock._machine, lock.has_file_locks = lambda: f"node{os.getpid()}", lambda folder: False
     steps = itertools.count(1)

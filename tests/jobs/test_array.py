@@ -169,7 +169,10 @@ def _run_with_mishaps(source, out, seed, **how):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_parts_that_are_throttled_killed_and_repeated_give_the_same_bits(source, undisturbed, seed):
+def test_parts_that_are_throttled_killed_and_repeated_give_the_same_bits(
+    source, undisturbed, seed, monkeypatch
+):
+    array.with_short_pauses(monkeypatch.setattr)
     with throttled_s3(share=0.1, seed=seed) as front:
         _run_with_mishaps(source, f"{front.bucket}/out.zarr", seed)
         assert front.refused
