@@ -54,6 +54,30 @@ def apply_curve(plane: np.ndarray, knots: np.ndarray, values: np.ndarray, row: n
 
 
 @entry_point
+def pull_of_steps(
+    out: np.ndarray, plane: np.ndarray, down: np.ndarray, across: np.ndarray, factor: np.ndarray
+) -> None:
+    """Set a corner of ``out`` to the slope of half the weighted squares of a plane's steps.
+
+    The weights are those of the step to the next row and the next column, and 0 in the last.
+    """
+    height, width = plane.shape
+    for y in range(height):
+        row, own, before = out[y], plane[y], max(y - 1, 0)
+        above, below, up = plane[before], plane[min(y + 1, height - 1)], down[before]
+        lower, right, scale = down[y], across[y], factor[y]
+        for x in range(width):
+            row[x] = up[x] * (own[x] - above[x]) + lower[x] * (own[x] - below[x])
+        following, later = own[1:], row[1:]
+        for x in range(width - 1):
+            row[x] += right[x] * (own[x] - following[x])
+        for x in range(width - 1):
+            later[x] += right[x] * (following[x] - own[x])
+        for x in range(width):
+            row[x] *= scale[x]
+
+
+@entry_point
 def sum_squares(out: np.ndarray, plane: np.ndarray) -> None:
     """Set ``out`` to the sums of 2×2 pixels, for a plane with a border of NaN."""
     height, width = plane.shape

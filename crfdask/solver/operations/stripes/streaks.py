@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
+from crfdask.solver.noise.whitening import filtered
 from crfdask.stored import stored
 
 LENGTHS = np.array([8, 16, 32, 64, 128, 512])
@@ -113,6 +114,14 @@ def usual_size(steps: np.ndarray) -> float:
     return 1.48 * float(np.median(sizes)) if sizes.size else 0.0
 
 
-def local_power(values: np.ndarray, size: int | tuple[int, int]) -> np.ndarray:
+def local_mean(values: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """Return the mean of a box with odd sides round each value."""
+    for size, turn in ((columns, np.asarray), (rows, np.transpose)):
+        if size > 1:
+            values = filtered(values, turn(np.r_[0.5, np.ones(size // 2)][None] / (2 * size)))
+    return values
+
+
+def local_power(values: np.ndarray, side: int) -> np.ndarray:
     """Return the mean square in a box round each value."""
-    return np.abs(ndimage.uniform_filter(values**2, size))
+    return local_mean(values**2, side, side)
