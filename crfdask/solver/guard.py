@@ -21,6 +21,8 @@ _MOST_BANDS_COMPARED = 16
 _MOST_RECURRING, _COPIES = 0.35, 0.99
 # A right step takes no more from busy places than from calm ones, within what a curve misses.
 _MOST_FOLLOWING = 3.0
+# Excess kurtosis. Gaussian noise has none, and photons less than twice their skewness squared.
+_HEAVY_TAILS, _LEVEL_RADIUS, _LEAST_VALUES = 1.4, 7, 4000
 _WINDOWS, _WINDOW_VALUES = 4, 2**14
 _LEAST_SIDE = 48
 
@@ -33,6 +35,8 @@ class Habits(NamedTuple):
     follows_scene: bool = False
     most_light: float = 0.02
     """The share of a band's light that it may carry."""
+    is_gaussian: bool = False
+    """It may follow the scene, so its shape must show that it is noise."""
 
 
 class Trial(NamedTuple):
@@ -75,6 +79,12 @@ def signs_of_harm(
     yield _light_moved(trials, band, habits.most_light)
     if not habits.follows_scene:
         yield _follows_scene(trials, band, noise)
+    if habits.is_gaussian:
+        kurtosis, skewness = _shape(trials, band)
+        # Photons are skewed, but a level that is measured in each place would fit any texture.
+        excess = kurtosis - 2 * skewness**2 * (not noise.level_range)
+        words = "what it would remove comes in bursts, as fine detail does"
+        yield sign("tails", excess, _HEAVY_TAILS, 0, words)
     if not habits.recurs_in_bands:
         yield _recurs_in_bands(trials, band)
     if not habits.recurs_in_planes:
@@ -88,6 +98,19 @@ def _light_moved(trials: Sequence[Trial], band: int, most: float) -> Sign:
     share = abs(moved) / light if light else 0.0
     words = f"it would move {100 * share:.0f} % of the light"
     return sign("light_moved", min(float(share), 9), most, 0, words)
+
+
+def _shape(trials: Sequence[Trial], band: int) -> tuple[float, float]:
+    """Return the excess kurtosis and the skewness of what is removed, against its local level."""
+    parts = [np.empty(0)]
+    for trial in trials:
+        removed = np.nan_to_num(trial.removed[band] / (_size(trial.removed[band]) or 1))
+        level = np.sqrt(box_mean(removed**2, _LEVEL_RADIUS) + 1e-12)
+        parts.append((removed / level)[removed != 0])
+    if len(values := np.concatenate(parts)) < _LEAST_VALUES:
+        return 0.0, 0.0
+    values /= np.sqrt(np.mean(values**2))
+    return float(np.mean(values**4) - 3), float(np.mean(values**3))
 
 
 def _follows_scene(trials: Sequence[Trial], band: int, noise: NoiseModel) -> Sign:

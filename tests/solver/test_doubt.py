@@ -191,3 +191,15 @@ def test_no_band_of_a_real_scene_loses_the_detail_that_the_others_show():
     axis = scene.shape.index(6)
     removed = np.moveaxis(scene - crfdask.restore(scene, channel_axis=axis).astype(float), axis, 0)
     assert removed.std(axis=(1, 2)).max() < 1
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["int16_nodata.tif", "sentinel2_b04.jp2"])
+def test_the_clouds_of_a_reduced_scene_are_no_uneven_noise(name):
+    scene = np.squeeze(crfdask.open_image(DATA / "formats/geo" / name).data.compute())
+    scene = np.ma.array(scene, mask=scene.astype(int) == -9999)
+    plain, insisted = (
+        np.std(scene - crfdask.restore(scene, fix="noise", insist=word).astype(float))
+        for word in (None, "noise")
+    )
+    assert plain < insisted / 3

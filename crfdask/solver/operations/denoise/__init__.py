@@ -116,7 +116,10 @@ class Denoise(Request):
         # Speckle's amplitudes and decibels come back as those of the mean intensity.
         if noise.speckle:
             return habits._replace(most_light=math.inf)
-        return habits._replace(most_light=_MOST_LIGHT_IN_COLOUR) if is_processed else habits
+        if is_processed:
+            return habits._replace(most_light=_MOST_LIGHT_IN_COLOUR)
+        is_correlated = max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN
+        return habits._replace(is_gaussian=bool(noise.level_range) or (is_uneven and is_correlated))
 
     def on_trial(self, restorer: Any) -> Restorer:
         if isinstance(restorer, Despeckler):
@@ -132,6 +135,8 @@ class Denoise(Request):
     ) -> Restorer:
         noise = restorer.noise
         factor = 0 if is_last or noise.speckle else _GENTLER
+        if noise.level_range and factor:  # What is measured in each place would undo the factor.
+            noise, factor = replace(noise, level_range=()), min(2 * noise.level_range[0], 1)
         noise = scaled(noise, bands, factor)
         if isinstance(restorer, Dequantiser):
             return self._dequantiser(noise, restorer.noise_share, kind, sample)
