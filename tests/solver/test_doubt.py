@@ -203,3 +203,12 @@ def test_the_clouds_of_a_reduced_scene_are_no_uneven_noise(name):
         for word in (None, "noise")
     )
     assert plain < insisted / 3
+
+
+@pytest.mark.parametrize("looks", [1, 2, 4])
+@pytest.mark.parametrize("contrast", [0, 0.5])
+def test_correlated_speckle_is_known_even_where_it_drowns_the_scene(looks, contrast):
+    scene = 100 + contrast * (data.camera()[::2, ::2] - 128.0)
+    noise = crfdask.estimate_noise(damage.speckled(scene, looks, 3, 0.7))
+    assert noise.speckle == "intensity"
+    assert noise.looks == pytest.approx(looks, rel=0.15)
