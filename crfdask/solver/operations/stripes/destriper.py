@@ -149,7 +149,8 @@ class Destreaker(Destriper):
         return Destriper.without(less, bands)
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
-        return 110
+        # Slanted streaks fill more of the spectrum.
+        return 105 + round(30 * max((abs(one.slope) for one in self.streaks), default=0))
 
     def _remove(
         self, part: Any, values: np.ndarray, is_lost: np.ndarray, region: Region, threads: int
