@@ -29,8 +29,9 @@ from crfdask.stored import as_tuples
 
 _WHITE = np.ones(BLOCK**2)
 _SHARE_FOR_COLOURS = 0.2
-# Correlated speckle drowns the scene and leaves nothing flat, but it is even where texture is not.
-_MOST_DETAIL_IN_SPECKLE = 1.2
+# Correlated speckle drowns the scene and leaves nothing flat. No texture's logarithm has the sigma
+# of about one look, and none that is even has that of five.
+_ONE_LOOK, _FIVE_LOOKS, _MOST_DETAIL_IN_SPECKLE = 1.1, 0.47, 1.2
 _FAINT = 0.02  # Of the band's range.
 # A tone curve keeps a camera's noise within these factors of its usual variance.
 _CAMERA_RANGE = np.array([0.8, 8])
@@ -125,7 +126,8 @@ def _sure_noise(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
     """Return the measured noise, or none if it is in doubt."""
     noise = _additive_noise(sample, kind)
     doubts = [dict(one.measured) for one in weigh(noise, sample, kind)[1] if one.is_doubt]
-    is_sure = all(doubt.get("fine_detail", np.inf) < _MOST_DETAIL_IN_SPECKLE for doubt in doubts)
+    is_even = all(doubt.get("fine_detail", np.inf) < _MOST_DETAIL_IN_SPECKLE for doubt in doubts)
+    is_sure = not doubts or noise.sigma > (_FIVE_LOOKS if is_even else _ONE_LOOK)
     return noise if is_sure else NoiseModel((0,) * kind.bands)
 
 
