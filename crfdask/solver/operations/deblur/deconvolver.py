@@ -20,7 +20,7 @@ from crfdask.solver.request import Request
 from crfdask.solver.stack import Box, Solving
 from crfdask.solver.tile import ImageKind, Tile, add_change
 from crfdask.solver.whole import WholeImage
-from crfdask.stored import stored
+from crfdask.stored import as_tuples, stored
 
 _PRESETS = ("fast", "balanced", "best")
 _HALO = 40  # Pixels beyond the PSF's radius.
@@ -71,13 +71,26 @@ class Deconvolver(Solving):
     any_tiling_agrees: ClassVar[bool] = False
     schedule: Schedule
     noise: NoiseModel
-    psf: tuple
+    weights: tuple
+    """The PSF, or only the part from its centre on if it `is_even`."""
     lights: tuple[Light, ...]
     strength: float = 1.0
     top: float = math.inf
     """The value of a saturated pixel."""
     clipped: float = 0.0
     """The share of the light that would lie above that, in the brightest part of the sample."""
+    is_even: bool = False
+    """Whether the PSF is its own mirror image along each axis, as a computed one is."""
+
+    @property
+    def psf(self) -> tuple:
+        """The whole PSF."""
+        return as_tuples(self._kernel)
+
+    @property
+    def _kernel(self) -> np.ndarray:
+        weights = np.array(self.weights)
+        return np.pad(weights, [((n - 1) * self.is_even, 0) for n in weights.shape], "reflect")
 
     @classmethod
     def measure(
@@ -99,6 +112,11 @@ class Deconvolver(Solving):
         if np.dtype(kind.dtype).kind != "f":
             top = min(np.iinfo(kind.dtype).max, 2 ** (kind.bits or 64) - 1)
         found = cls(schedule, noise, psf, lights, request.strength, top)
+        kernel = np.array(psf)
+        half = as_tuples(kernel[*(slice(size // 2, None) for size in kernel.shape)])
+        folded = replace(found, weights=half, is_even=True)
+        if folded._kernel.shape == kernel.shape and np.allclose(folded._kernel, kernel, 1e-9, 0):
+            found = folded  # An eighth as much to store, and to send to each worker.
         if request.sigma is not None:
             return found
         box = _trial_box(sample, kind, whole, request.stack_axis(kind), np.ndim(psf))
@@ -106,7 +124,7 @@ class Deconvolver(Solving):
 
     def _tried(self, box: Box, nodata: float | None) -> "Deconvolver":
         """Return it with what a quick solve leaves unexplained counted as noise."""
-        name = "deconvolve-fast" + "-stack" * (np.ndim(self.psf) == 3)
+        name = "deconvolve-fast" + "-stack" * (np.ndim(self._kernel) == 3)
         quick = replace(self, schedule=Schedule(tables.load(name), "gaussian"))
         region = replace(Region.whole(box[0].pixels.shape), planes=range(len(box)))
         lights, clipped = list(self.lights), 0.0
@@ -130,21 +148,21 @@ class Deconvolver(Solving):
 
     @property
     def plane_halo(self) -> int:
-        return len(self.psf) + 5 if np.ndim(self.psf) == 3 else 0
+        return len(self._kernel) + 5 if np.ndim(self._kernel) == 3 else 0
 
     @property
     def default_halo(self) -> int:
         """Enough to hide the seams. A microscope's PSF is wide, but its rim is faint and smooth."""
-        radius = max(np.shape(self.psf)[-2:]) // 2
+        radius = max(np.shape(self._kernel)[-2:]) // 2
         return _HALO + min(radius, 24) if self.plane_halo else 2 * (_HALO + radius)
 
     @property
     def exact_halo(self) -> int:
         """The reach of all stages. An inverse filter never quite ends, so it is not bit-exact."""
-        return max(self.schedule.reach + max(np.shape(self.psf)[-2:]), self.default_halo)
+        return max(self.schedule.reach + max(np.shape(self._kernel)[-2:]), self.default_halo)
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
-        return 190 + np.size(self.psf) // 8000 + 8 * kind.bands  # A large PSF has a large rim.
+        return 190 + np.size(self._kernel) // 8000 + 8 * kind.bands  # A large PSF has a large rim.
 
     def describe(self) -> list[str]:
         lines = [self.noise.describe()]
@@ -191,7 +209,7 @@ class Deconvolver(Solving):
             values = tile.band(band).floats(nodata)[0]
             plane[...] = ((values - np.float64(light.floor)) / light.scale).clip(-1e6, 1e6)
         saturated = np.array([tile.pixels[band] == self.top for tile in box])
-        psf = np.array(self.psf, ndmin=3)
+        psf = np.array(self._kernel, ndmin=3)
         model = Lit(data, saturated, psf, light, lambda x: self._variance(x, band), region, stages)
         del data, saturated
         model.refit(solve(model, stages, self.schedule.prior, threads))
