@@ -102,7 +102,7 @@ def test_what_nodata_holds_has_no_effect():
 @pytest.mark.parametrize("is_even", [False, True])
 def test_a_psf_that_mirrors_itself_is_stored_in_part(is_even):
     psf = PSF if is_even else blurs.widefield_psf((15, 31, 31), spherical=1)
-    stored = recipe_for(blurs.widefield(1, 500, PSF, (8, 32, 32))[0], psf, sigma=9).to_dict()
+    stored = recipe_for(blurs.widefield(1, 500, PSF, (16, 32, 32))[0], psf, sigma=9).to_dict()
     (restorer,) = Recipe.from_dict(stored).steps[0].restorers
     np.testing.assert_allclose(restorer.psf, psf)
     assert (np.size(restorer.weights) < psf.size / 6) == is_even
