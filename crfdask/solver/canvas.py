@@ -10,6 +10,7 @@ import numpy as np
 
 from crfdask.grid import Rectangle, with_halo
 from crfdask.solver.stage import Stage
+from crfdask.solver.tile import Tile
 
 _GRID_SHIFT = 2  # Moving the reference grid at each stage evens out the coverage.
 
@@ -37,6 +38,11 @@ class Region:
     def whole(cls, shape: Sequence[int]) -> Region:
         """Return the region of an image that is not tiled."""
         return cls((0, 0), (slice(0, shape[-2]), slice(0, shape[-1])))
+
+    @classmethod
+    def of_sample(cls, tile: Tile) -> Region:
+        """Return the region of all of a sample's tile, where it lies in the image."""
+        return replace(cls.whole(tile.pixels.shape), origin=tile.origin)
 
     @classmethod
     def of(cls, core: Rectangle, window: Rectangle, own: range, held: range) -> Region:

@@ -227,8 +227,7 @@ def _objections(
     alone = Recipe(view.kind, (Step(request.operation, (quick,), 0, request.keeps_range),))
 
     def tried(tile: Tile) -> guard.Trial:
-        region = Region(tile.origin, Region.whole(tile.pixels.shape).core)
-        return guard.Trial.of(tile, alone.restore(tile, region), nodata)
+        return guard.Trial.of(tile, alone.restore(tile, Region.of_sample(tile)), nodata)
 
     # Rare faults need the whole sample. The solver is slow, and does the same everywhere.
     is_repair = isinstance(restorer, Repair)

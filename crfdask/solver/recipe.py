@@ -210,7 +210,7 @@ class Recipe:
         return list(sample)
 
     def _seen(self, tile: Tile) -> Tile:
-        result = self.restore(tile, Region(tile.origin, Region.whole(tile.pixels.shape).core))
+        result = self.restore(tile, Region.of_sample(tile))
         flags, first = result.flags, self.steps[0].restorers[0]
         if flags is not None:
             flags = np.where(flags & FILLED, MISSING, flags).astype(np.uint8)

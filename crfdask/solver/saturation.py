@@ -18,10 +18,9 @@ def keep_range(
     before: Tile, after: Tile, region: Region, kind: ImageKind, sigmas: Sequence[float]
 ) -> None:
     """Mend in place a restored core, given the tile that it was made from."""
-    dtype = before.pixels.dtype
-    if dtype.kind == "f":
+    if before.pixels.dtype.kind == "f":
         return
-    largest = min(np.iinfo(dtype).max, 2 ** (kind.bits or 64) - 1)
+    largest = int(kind.top)
     undeclared = [] if kind.bits else [2**bits - 1 for bits in _USUAL_BITS if 2**bits < largest]
     wider = region.widened(REACH + 3, before.pixels.shape)
     before, core = before.crop(*wider.core), region.within(wider).core

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -40,6 +41,13 @@ class ImageKind:
     """For each band, the numbers that a microscope's file states, by name."""
     voxel: tuple[float, ...] = (0, 0, 0)
     """Micrometres between planes along Z, rows and columns, or 0 where they are not known."""
+
+    @property
+    def top(self) -> float:
+        """The largest value that its type and declared depth allow. Floats have none."""
+        if np.dtype(self.dtype).kind == "f":
+            return math.inf
+        return min(np.iinfo(self.dtype).max, 2 ** (self.bits or 64) - 1)
 
 
 @dataclass(frozen=True)

@@ -260,6 +260,11 @@ def _checked_spectrum(values: object) -> Table:
     return as_tuples(power)
 
 
+def is_correlated(noise: NoiseModel) -> bool:
+    """Tell whether the noise of any band is other than white."""
+    return max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN
+
+
 def grain_size(power: np.ndarray) -> float:
     """Return the side of the area over which the noise moves together."""
     return math.sqrt(np.mean(power**2)) / float(np.mean(power))

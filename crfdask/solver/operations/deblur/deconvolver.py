@@ -1,5 +1,6 @@
 """Deblurring of light that is counted: a microscope's stacks, and pictures with photon noise."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from crfdask.solver import tables
 from crfdask.solver.canvas import Region
 from crfdask.solver.loop import solve
 from crfdask.solver.noise import NoiseModel, relative_variance, varies_with_intensity
-from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
+from crfdask.solver.noise.model import is_correlated
 from crfdask.solver.operations.deblur.light import Light, Lit
 from crfdask.solver.presets import Schedule
 from crfdask.solver.request import Request
@@ -22,7 +23,6 @@ from crfdask.solver.tile import ImageKind, Tile, add_change
 from crfdask.solver.whole import WholeImage
 from crfdask.stored import as_tuples, stored
 
-_PRESETS = ("fast", "balanced", "best")
 _HALO = 40  # Pixels beyond the PSF's radius.
 _LEAST_SIGMA = 5e-4  # Of the scale. With no noise at all the inverse has no bound.
 _ROUNDING_SIGMA = 12**-0.5
@@ -40,15 +40,14 @@ def counts_light(
     request: Request, axes: int, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
 ) -> bool:
     """Tell whether a `Deconvolver` suits: for a 3-D PSF, few photons, or a dark field."""
-    if request.preset not in _PRESETS or axes == 3:
-        return request.preset in _PRESETS
-    if kind.is_rgb or noise.speckle or max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN:
+    if not request.is_tuned or axes == 3:
+        return request.is_tuned
+    if kind.is_rgb or noise.speckle or is_correlated(noise):
         return False
-    lights = [_light(sample, kind, noise, band, 1) for band in range(kind.bands)]
+    means = [_means(sample, kind, band) for band in range(kind.bands)]
+    lights = [_light(own, kind, noise, band, 1) for band, own in enumerate(means)]
     if not varies_with_intensity(noise):
-        return request.sigma is None and all(
-            _is_dark_field(light, _means(sample, kind, band)) for band, light in enumerate(lights)
-        )
+        return request.sigma is None and all(map(_is_dark_field, lights, means))
     # Where photons abound they are Gaussian, and a bound far below the light changes nothing.
     return any(
         x.is_dark or x.floor + x.scale / 2 < _FEW_PHOTONS * x.sigma * x.scale for x in lights
@@ -87,6 +86,11 @@ class Deconvolver(Solving):
         """The whole PSF."""
         return as_tuples(self._kernel)
 
+    @functools.cached_property
+    def _shape(self) -> tuple[int, ...]:
+        """That of the whole PSF, which each tile's halo asks for."""
+        return self._kernel.shape
+
     @property
     def _kernel(self) -> np.ndarray:
         weights = np.array(self.weights)
@@ -106,16 +110,14 @@ class Deconvolver(Solving):
         name = f"deconvolve-{request.preset}" + "-stack" * (np.ndim(psf) == 3)
         schedule = Schedule(tables.load(name), request.prior or "gaussian")
         lights = tuple(
-            _light(sample, kind, noise, band, request.strength) for band in range(kind.bands)
+            _light(_means(sample, kind, band), kind, noise, band, request.strength)
+            for band in range(kind.bands)
         )
-        top = math.inf
-        if np.dtype(kind.dtype).kind != "f":
-            top = min(np.iinfo(kind.dtype).max, 2 ** (kind.bits or 64) - 1)
-        found = cls(schedule, noise, psf, lights, request.strength, top)
+        found = cls(schedule, noise, psf, lights, request.strength, kind.top)
         kernel = np.array(psf)
         half = as_tuples(kernel[*(slice(size // 2, None) for size in kernel.shape)])
         folded = replace(found, weights=half, is_even=True)
-        if folded._kernel.shape == kernel.shape and np.allclose(folded._kernel, kernel, 1e-9, 0):
+        if folded._shape == kernel.shape and np.allclose(folded._kernel, kernel, 1e-9, 0):
             found = folded  # An eighth as much to store, and to send to each worker.
         if request.sigma is not None:
             return found
@@ -124,7 +126,7 @@ class Deconvolver(Solving):
 
     def _tried(self, box: Box, nodata: float | None) -> "Deconvolver":
         """Return it with what a quick solve leaves unexplained counted as noise."""
-        name = "deconvolve-fast" + "-stack" * (np.ndim(self._kernel) == 3)
+        name = "deconvolve-fast" + "-stack" * (len(self._shape) == 3)
         quick = replace(self, schedule=Schedule(tables.load(name), "gaussian"))
         region = replace(Region.whole(box[0].pixels.shape), planes=range(len(box)))
         lights, clipped = list(self.lights), 0.0
@@ -148,21 +150,21 @@ class Deconvolver(Solving):
 
     @property
     def plane_halo(self) -> int:
-        return len(self._kernel) + 5 if np.ndim(self._kernel) == 3 else 0
+        return self._shape[0] + 5 if len(self._shape) == 3 else 0
 
     @property
     def default_halo(self) -> int:
         """Enough to hide the seams. A microscope's PSF is wide, but its rim is faint and smooth."""
-        radius = max(np.shape(self._kernel)[-2:]) // 2
+        radius = max(self._shape[-2:]) // 2
         return _HALO + min(radius, 24) if self.plane_halo else 2 * (_HALO + radius)
 
     @property
     def exact_halo(self) -> int:
         """The reach of all stages. An inverse filter never quite ends, so it is not bit-exact."""
-        return max(self.schedule.reach + max(np.shape(self._kernel)[-2:]), self.default_halo)
+        return max(self.schedule.reach + max(self._shape[-2:]), self.default_halo)
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
-        return 190 + np.size(self._kernel) // 8000 + 8 * kind.bands  # A large PSF has a large rim.
+        return 190 + math.prod(self._shape) // 8000 + 8 * kind.bands  # A large PSF has a large rim.
 
     def describe(self) -> list[str]:
         lines = [self.noise.describe()]
@@ -229,9 +231,9 @@ def _means(sample: Sequence[Tile], kind: ImageKind, band: int) -> np.ndarray:
 
 
 def _light(
-    sample: Sequence[Tile], kind: ImageKind, noise: NoiseModel, band: int, strength: float
+    means: np.ndarray, kind: ImageKind, noise: NoiseModel, band: int, strength: float
 ) -> Light:
-    if not (means := _means(sample, kind, band)).size:
+    if not means.size:
         return Light(0, 0, 0)
     darkest, dark, middle, bright = np.quantile(means, [0.002, 0.05, 0.5, 0.99]).tolist()
     intensities, sigmas = noise.by_intensity(band)

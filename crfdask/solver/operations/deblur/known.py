@@ -90,8 +90,7 @@ def _top(kind: ImageKind, sample: Sequence[Tile]) -> float:
     is_clipped = sum(np.count_nonzero(part == highest) for part in parts) >= _PLATEAU
     if np.dtype(kind.dtype).kind == "f":
         return highest if is_clipped else math.inf
-    largest = min(np.iinfo(kind.dtype).max, 2 ** (kind.bits or 64) - 1)
-    return highest if is_clipped and highest in _USUAL_TOPS else float(largest)
+    return highest if is_clipped and highest in _USUAL_TOPS else float(kind.top)
 
 
 def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:

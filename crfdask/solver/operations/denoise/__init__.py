@@ -22,7 +22,7 @@ from crfdask.solver.noise import (
     varies_with_intensity,
 )
 from crfdask.solver.noise.fields import scaled, with_hidden_noise
-from crfdask.solver.noise.model import SPECKLE_FORMS, WHITE_GRAIN, band_spectra, grain_size
+from crfdask.solver.noise.model import SPECKLE_FORMS, is_correlated
 from crfdask.solver.noise.whitening import Whitening, design_whitening
 from crfdask.solver.operations.denoise import blotches
 from crfdask.solver.operations.denoise.denoiser import Denoiser
@@ -118,8 +118,8 @@ class Denoise(Request):
             return habits._replace(most_light=math.inf)
         if is_processed:
             return habits._replace(most_light=_MOST_LIGHT_IN_COLOUR)
-        is_correlated = max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN
-        return habits._replace(is_gaussian=bool(noise.level_range) or (is_uneven and is_correlated))
+        is_gaussian = bool(noise.level_range) or (is_uneven and is_correlated(noise))
+        return habits._replace(is_gaussian=is_gaussian)
 
     def on_trial(self, restorer: Any) -> Restorer:
         if isinstance(restorer, Despeckler):
@@ -251,10 +251,9 @@ def denoising_schedule(request: Request, noise: NoiseModel | None = None) -> Sch
     preset = request.preset
     if noise and preset == "balanced" and not request.prior and not noise.hidden:
         # The usual table saves time by matching coarsely, which costs more under a sensor's noise.
-        is_correlated = max(map(grain_size, band_spectra(noise))) >= WHITE_GRAIN
-        if noise.opponent and is_correlated:
+        if noise.opponent and is_correlated(noise):
             return _camera_schedule()
-        if is_correlated or varies_with_intensity(noise):
+        if is_correlated(noise) or varies_with_intensity(noise):
             return Schedule(tables.load("denoise-balanced-sensor"), "gsm")
     prior = request.prior or ("gsm" if preset in ("balanced", "best") else "gaussian")
     if not isinstance(preset, str):

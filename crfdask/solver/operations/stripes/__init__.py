@@ -63,10 +63,7 @@ class Stripes(Finder):
         clips = any(is_clipped(tile.pixels).any() for tile in sample)
         restorer, streaks = Destriper(kind.bands, tuple(patterns), has_gaps), []
         if patterns:
-            wholes = [Region(tile.origin, Region.whole(tile.pixels.shape).core) for tile in sample]
-            sample = [
-                restorer.restore(t, nodata, r, 1) for t, r in zip(sample, wholes, strict=True)
-            ]
+            sample = [restorer.restore(tile, nodata, Region.of_sample(tile), 1) for tile in sample]
         for band in range(kind.bands):
             found, verdict = self._find_streaks(windows_of(sample, band, nodata), band, kind.bands)
             own = [one for one in verdicts if band in (one.bands or [band])]
@@ -79,7 +76,9 @@ class Stripes(Finder):
         if is_open and has_screen(sample, kind):
             return Finding(None, (Evidence.none("stripes", "the lines are a halftone screen"),))
         if streaks:
-            restorer = Destreaker(kind.bands, tuple(patterns), has_gaps, clips, (*streaks,), STAGES)
+            restorer = Destreaker(
+                kind.bands, tuple(patterns), has_gaps, streaks=tuple(streaks), stages=STAGES
+            )
         restorer = dataclasses.replace(restorer, fills_clipped=clips)
         none = Evidence.none("stripes", "no lines differ from their neighbours all along")
         return Finding(restorer if patterns or streaks else None, tuple(verdicts) or (none,))
