@@ -17,9 +17,9 @@ from benchmarks.protocol import COLOUR, add_noise, psnr, read, table
 from benchmarks.tuning_set import tuning_crops
 from crfdask.grid import Rectangle
 from crfdask.jobs.job_input import JobInput
-from crfdask.solver import tables
+from crfdask.solver.crf import tables
+from crfdask.solver.crf.presets import Schedule
 from crfdask.solver.operations import Denoise
-from crfdask.solver.presets import Schedule
 
 QUALITIES = (10, 30, 50, 75, 90, 95)
 

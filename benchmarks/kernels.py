@@ -15,13 +15,14 @@ import numpy as np
 
 from benchmarks.protocol import add_noise, mosaic, table
 from crfdask.kernels.simd import LANES, Arena, fma, load, store
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.observation import Target
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.crf.sweep import StageWork
+from crfdask.solver.image.region import Region
 from crfdask.solver.operations import Denoise, Inpaint
 from crfdask.solver.operations.denoise import denoising_schedule
 from crfdask.solver.operations.inpaint import inpainting_schedule
-from crfdask.solver.stage import Stage
-from crfdask.solver.sweep import StageWork
 
 
 @numba.njit

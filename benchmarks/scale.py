@@ -184,8 +184,8 @@ class Bench:
         """The CPU time of whole runs against that of the solver on one piece with no halo."""
         import threadpoolctl
 
+        from crfdask.solver.image.tile import Tile
         from crfdask.solver.recipe import Recipe
-        from crfdask.solver.tile import Tile
 
         size = self.options.medium
         recipe = Recipe.from_dict(self.run(size).summary["recipe"])

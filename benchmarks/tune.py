@@ -1,4 +1,4 @@
-"""Tune the tables in ``crfdask/solver/schedules``, in place.
+"""Tune the tables in ``crfdask/solver/crf/schedules``, in place.
 
     python -m benchmarks.tune --images FOLDER denoise-fast-gaussian inpaint-best-wide
 
@@ -25,15 +25,15 @@ from benchmarks.protocol import add_noise, random_missing
 from benchmarks.real_noise import CC_TUNED_ON, pairs
 from benchmarks.stack_scenes import blurred, cells, tuning_stacks
 from benchmarks.tuning_set import tuning_crops
-from crfdask.solver import tables
-from crfdask.solver.canvas import Region
+from crfdask.solver.crf import tables
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations import OPERATIONS, Deblur
 from crfdask.solver.operations.deblur.deconvolver import Deconvolver
 from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.preparation import prepare
-from crfdask.solver.presets import Schedule
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.tile import ImageKind, Tile
 
 _GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
 _GEOMETRY += ("depth", "plane_stride", "nearby_planes", "match_step")

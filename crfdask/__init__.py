@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from crfdask.formats import open_image
     from crfdask.jobs import run
     from crfdask.jobs.preview import Preview
+    from crfdask.solver.crf.stage import Stage
     from crfdask.solver.diagnosis import Diagnosis
     from crfdask.solver.noise import NoiseModel
     from crfdask.solver.operations.deblur.blind.found import Psf
-    from crfdask.solver.stage import Stage
 
 __all__ = [
     "Diagnosis",
@@ -52,7 +52,7 @@ _HOMES = {
     "NoiseModel": "solver.noise",
     "Preview": "jobs.preview",
     "Psf": "solver.operations.deblur.blind.found",
-    "Stage": "solver.stage",
+    "Stage": "solver.crf.stage",
     "open_image": "formats",
     "run": "jobs",
 }

@@ -8,16 +8,16 @@ import numpy as np
 
 from crfdask.arrays import UserArray
 from crfdask.options import whole_number
+from crfdask.solver.crf.stage import Stage
 from crfdask.solver.diagnosis import Diagnosis
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, estimate_noise_model
 from crfdask.solver.operations import Deblur, Denoise, Inpaint, Restore
 from crfdask.solver.operations.deblur.blind.choice import estimate_blur
 from crfdask.solver.operations.deblur.blind.found import Psf
 from crfdask.solver.operations.deblur.psf import is_psf_file
 from crfdask.solver.operations.inpaint import DEFAULT_MAX_GAP
-from crfdask.solver.request import Request
-from crfdask.solver.stage import Stage
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import Request
 from crfdask.tiling.arrays import array_reader, restore_lazily, restore_now
 from crfdask.tiling.sampling import draw_sample, survey
 

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.solver.tile import MISSING, NODATA, ImageKind
+from crfdask.solver.image.tile import MISSING, NODATA, ImageKind
 from crfdask.tiling.arrays import Layers, Pixels
 
 

@@ -22,11 +22,11 @@ from crfdask.formats.reader import overlaps
 from crfdask.grid import Rectangle, TileGrid
 from crfdask.jobs.mask import Mask, open_mask
 from crfdask.jobs.retries import retried
-from crfdask.solver.canvas import Region
-from crfdask.solver.quantisation import Quantisation
+from crfdask.solver.image.quantisation import Quantisation
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import FILLED, MISSING, NODATA, ImageKind, Tile
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.request import Request
-from crfdask.solver.tile import FILLED, MISSING, NODATA, ImageKind, Tile
+from crfdask.solver.steps.request import Request
 from crfdask.tiling import sampling
 
 _LEAST_SALVAGED_SIDE = 64

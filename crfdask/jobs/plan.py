@@ -27,9 +27,9 @@ from crfdask.jobs.sizing import choose_side, tile_bytes
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.spec.share import WHOLE
 from crfdask.jobs.summary import name_job
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.request import Request
+from crfdask.solver.steps.request import Request
 from crfdask.stored import Json
 from crfdask.tiling.sampling import sample_rounds
 

@@ -9,7 +9,7 @@ from crfdask.formats import DamagedInput
 from crfdask.grid import Rectangle
 from crfdask.jobs.job_input import JobInput
 from crfdask.reports.draw.rendering import Rendering, as_floats
-from crfdask.solver.tile import Tile
+from crfdask.solver.image.tile import Tile
 from crfdask.tiling.sampling import draw_sample
 
 _CELL = 4  # Means over cells of this side show the picture, and little of the noise.

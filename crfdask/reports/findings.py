@@ -15,10 +15,10 @@ from crfdask.reports.crops import Crop, parts
 from crfdask.reports.draw.focus import focus_panels
 from crfdask.reports.draw.plots import stripe_plots
 from crfdask.reports.psf import psf_pictures
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.repair import Repair
-from crfdask.solver.tile import Tile
+from crfdask.solver.steps.repair import Repair
 from crfdask.stored import Json
 
 _THREAD_BYTES = 2**30

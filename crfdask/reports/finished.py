@@ -18,9 +18,9 @@ from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.output.record import Record
 from crfdask.reports.crops import read_floats
 from crfdask.reports.draw import overview
+from crfdask.solver.image.tile import holds_value
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.request import Request
-from crfdask.solver.tile import holds_value
+from crfdask.solver.steps.request import Request
 from crfdask.stored import Json, check_version, from_json
 
 # Decoding this many values for the overview takes some seconds.

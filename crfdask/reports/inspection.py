@@ -22,14 +22,14 @@ from crfdask.reports.files import check_file, write_file
 from crfdask.reports.findings import finding_rows
 from crfdask.solver.diagnosis import Diagnosis
 from crfdask.solver.evidence import FOUND, Evidence
+from crfdask.solver.image.tile import Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, estimate_noise_model, measured_once
 from crfdask.solver.operations import Deblur, Denoise, Restore
 from crfdask.solver.operations.deblur.blind.choice import estimate_blur
 from crfdask.solver.operations.deblur.focus.follower import follow_focus
 from crfdask.solver.preparation import prepare
-from crfdask.solver.request import PRESETS
-from crfdask.solver.tile import Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import PRESETS
 from crfdask.stored import Json
 
 _PLAN_ITEMS = (

@@ -22,14 +22,14 @@ from crfdask.reports.draw.panels import crop_options, crop_panel, rendering_note
 from crfdask.reports.draw.plots import noise_plots
 from crfdask.reports.draw.rendering import Rendering, as_floats
 from crfdask.reports.files import check_html
+from crfdask.solver.image.tile import Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, measured_once, noise_for
 from crfdask.solver.operations import Denoise, Restore
 from crfdask.solver.preparation import prepare
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.repair import Finder, unscreened
-from crfdask.solver.request import Request
-from crfdask.solver.tile import Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.repair import Finder, unscreened
+from crfdask.solver.steps.request import Request
 from crfdask.stored import Json
 from crfdask.tiling.sampling import survey
 

@@ -25,8 +25,8 @@ from crfdask.reports.files import check_page, place_digest, read_report_mark
 from crfdask.reports.finished import Finished
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.recipe import Step
-from crfdask.solver.repair import Finder
-from crfdask.solver.request import Request
+from crfdask.solver.steps.repair import Finder
+from crfdask.solver.steps.request import Request
 from crfdask.stored import Json
 from crfdask.tiling.sampling import sample_rounds
 

@@ -11,8 +11,8 @@ from dask.utils import format_bytes
 
 from crfdask.formats.metadata import UNIT_SYMBOLS
 from crfdask.reports.draw.rendering import value_range
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.noise import NoiseModel
-from crfdask.solver.tile import Tile
 from crfdask.stored import Json
 
 Rows = list[tuple[str, str]]

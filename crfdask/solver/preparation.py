@@ -7,18 +7,19 @@ from typing import Self
 
 from crfdask.errors import InputError
 from crfdask.grid import Rectangle
-from crfdask.solver import guard, mosaic
-from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import FOUND, GENTLE, LEFT, LIKELY, Evidence, Sign, figures, weakest
+from crfdask.solver.image import mosaic
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations import Denoise
 from crfdask.solver.operations.deblur.channels import PassOver
 from crfdask.solver.recipe import Recipe, Step
-from crfdask.solver.repair import Repair, unscreened
-from crfdask.solver.request import Finding, Request, Restorer
-from crfdask.solver.stack import Box
-from crfdask.solver.stains import look_like_stains
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps import harm
+from crfdask.solver.steps.repair import Repair, unscreened
+from crfdask.solver.steps.request import Finding, Request, Restorer
+from crfdask.solver.steps.stack import Box
+from crfdask.solver.values.stains import look_like_stains
 
 _MOST_TRIALS = 4
 _BOXES_ON_TRIAL = 2
@@ -226,17 +227,17 @@ def _objections(
     nodata, habits, quick = view.kind.nodata, request.habits(restorer), request.on_trial(restorer)
     alone = Recipe(view.kind, (Step(request.operation, (quick,), 0, request.keeps_range),))
 
-    def tried(tile: Tile) -> guard.Trial:
-        return guard.Trial.of(tile, alone.restore(tile, Region.of_sample(tile)), nodata)
+    def tried(tile: Tile) -> harm.Trial:
+        return harm.Trial.of(tile, alone.restore(tile, Region.of_sample(tile)), nodata)
 
     # Rare faults need the whole sample. The solver is slow, and does the same everywhere.
     is_repair = isinstance(restorer, Repair)
-    windows = view.sample if is_repair else guard.trial_windows(view.sample, nodata)
+    windows = view.sample if is_repair else harm.trial_windows(view.sample, nodata)
     if not (trials := list(map(tried, windows))):
         return {}
     pairs = [] if habits.recurs_in_planes else [(tried(a), tried(b)) for a, b in others]
     signs = {
-        band: weakest(guard.signs_of_harm(trials, pairs, band, restorer.noise, habits))
+        band: weakest(harm.signs_of_harm(trials, pairs, band, restorer.noise, habits))
         for band in range(view.kind.bands)
     }
     return {band: one for band, one in signs.items() if one.support < LIKELY}

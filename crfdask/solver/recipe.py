@@ -8,16 +8,16 @@ from typing import Self
 
 import numpy as np
 
-from crfdask.solver import mosaic
-from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import FOUND, Evidence, doubts_among
+from crfdask.solver.image import mosaic
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import FILLED, MISSING, ImageKind, Tile
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.operations.restore import kind_of
-from crfdask.solver.repair import Repair
-from crfdask.solver.request import Request, Restorer
-from crfdask.solver.saturation import keep_range
-from crfdask.solver.stack import Box, Solving
-from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
+from crfdask.solver.steps.repair import Repair
+from crfdask.solver.steps.request import Request, Restorer
+from crfdask.solver.steps.stack import Box, Solving
+from crfdask.solver.values.saturation import keep_range
 from crfdask.stored import FORMAT_VERSION, Json, check_version, from_json, stored, to_json
 
 # An image thinner than this is mirrored out to it, so that it holds enough patches.

@@ -13,12 +13,12 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from crfdask.grid import Rectangle
+from crfdask.solver.image.tile import MISSING, ImageKind, Tile
+from crfdask.solver.image.whole_image import ReadWindows
 from crfdask.solver.preparation import prepare
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.request import Request, Sampling
-from crfdask.solver.stack import stacked
-from crfdask.solver.tile import MISSING, ImageKind, Tile
-from crfdask.solver.whole import ReadWindows
+from crfdask.solver.steps.request import Request, Sampling
+from crfdask.solver.steps.stack import stacked
 from crfdask.tiling.overlap import Reach, map_tiles, merge_thin
 from crfdask.tiling.sampling import sample_rounds, survey
 

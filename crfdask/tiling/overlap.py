@@ -8,10 +8,10 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.stack import stacked
-from crfdask.solver.tile import Tile
+from crfdask.solver.steps.stack import stacked
 
 Chunks = tuple[int, ...]
 

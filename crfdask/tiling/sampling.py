@@ -8,11 +8,11 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.grid import Rectangle
+from crfdask.solver.image.tile import ImageKind, Tile, holds_value
+from crfdask.solver.image.whole_image import ReadWindows, WholeImage
 from crfdask.solver.preparation import prepare
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.request import Request, Sampling
-from crfdask.solver.tile import ImageKind, Tile, holds_value
-from crfdask.solver.whole import ReadWindows, WholeImage
+from crfdask.solver.steps.request import Request, Sampling
 
 _SIDE = 256
 _WINDOWS = 16

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from crfdask import Stage
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.observation import Target
-from crfdask.solver.sweep import StageWork
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.sweep import StageWork
+from crfdask.solver.image.region import Region
 
 STAGE = Stage(group=12, variance=300, patch=5, window=8, depth=2, nearby_planes=1, weight_power=0)
 

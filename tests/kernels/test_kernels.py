@@ -11,10 +11,11 @@ from scipy.optimize import minimize_scalar
 
 from crfdask import Stage
 from crfdask.kernels.matching import Matcher
-from crfdask.solver.canvas import Canvas, References, Region
-from crfdask.solver.loop import solve
-from crfdask.solver.observation import Target
-from crfdask.solver.sweep import StageWork
+from crfdask.solver.crf.canvas import Canvas, References
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.sweep import StageWork
+from crfdask.solver.image.region import Region
 from tests.solver import reference
 from tests.solver.pictures import grey, noisy, scattered
 

@@ -11,10 +11,11 @@ from skimage import data
 
 import crfdask
 from crfdask.grid import Rectangle, with_halo
-from crfdask.solver.canvas import Canvas, Region
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations import Deblur, Denoise
 from crfdask.solver.preparation import prepare
-from crfdask.solver.tile import ImageKind, Tile
 from tests.shared_data import DATA, needs_data
 from tests.solver.pictures import noisy, rms
 

@@ -15,11 +15,11 @@ import crfdask
 from benchmarks import damage, detail
 from benchmarks.noise_bed import correlated, picture
 from crfdask.solver.evidence import FOUND, Evidence, sign
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.preparation import prepare
-from crfdask.solver.repair import Finder, Repair
-from crfdask.solver.request import Finding
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.repair import Finder, Repair
+from crfdask.solver.steps.request import Finding
 from tests.jobs.support import invoke, summary_of
 from tests.shared_data import DATA, needs_data
 

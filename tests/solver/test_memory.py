@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from crfdask import Stage
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.preparation import prepare
-from crfdask.solver.tile import ImageKind, Tile
 from tests.solver.pictures import colour, noisy
 
 CHEAP = Stage(group=4, variance=1, stride=8, window=8, blend=0.5)

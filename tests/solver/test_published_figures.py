@@ -6,7 +6,7 @@ from PIL import Image
 from scipy import ndimage
 
 import crfdask
-from crfdask.solver import tables
+from crfdask.solver.crf import tables
 from tests.shared_data import DATA, needs_data
 from tests.solver.pictures import noisy, psnr, scattered
 

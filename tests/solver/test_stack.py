@@ -12,10 +12,10 @@ import crfdask
 from benchmarks import damage, stack_scenes
 from benchmarks.protocol import add_noise, psnr
 from crfdask.arrays import UserArray
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.operations import Denoise
 from crfdask.solver.operations.deblur.psf import checked_psf
-from crfdask.solver.tile import Tile
 from crfdask.tiling.arrays import array_reader
 from crfdask.tiling.sampling import survey
 

@@ -12,12 +12,12 @@ from scipy import ndimage
 
 import crfdask
 from crfdask.grid import Rectangle, with_halo
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations import Deblur, Denoise, Inpaint
 from crfdask.solver.operations.deblur.psf import checked_psf
 from crfdask.solver.preparation import prepare
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.tile import ImageKind, Tile
 from crfdask.tiling.overlap import merge_thin, restore_window
 from tests.solver.pictures import colour, grey, noisy, rms, scattered
 

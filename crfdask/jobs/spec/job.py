@@ -11,7 +11,7 @@ from crfdask.jobs.spec.files import read_noise, read_psf
 from crfdask.jobs.spec.share import Share
 from crfdask.options import whole_number
 from crfdask.solver.operations import OPERATIONS
-from crfdask.solver.request import Request
+from crfdask.solver.steps.request import Request
 from crfdask.stored import FORMAT_VERSION, Json
 
 SMALLEST_TILE = 16

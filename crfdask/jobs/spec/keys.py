@@ -26,7 +26,7 @@ from crfdask.options import (
     one_of,
 )
 from crfdask.solver.operations import OPERATIONS
-from crfdask.solver.request import Request
+from crfdask.solver.steps.request import Request
 from crfdask.stored import Json
 
 TOP = {

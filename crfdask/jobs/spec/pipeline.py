@@ -27,7 +27,7 @@ from crfdask.jobs.spec.files import located_psf
 from crfdask.jobs.spec.job import Job, make_step
 from crfdask.jobs.spec.keys import Section
 from crfdask.solver.operations import OPERATIONS
-from crfdask.solver.request import Request
+from crfdask.solver.steps.request import Request
 from crfdask.stored import TYPED_VERSION
 
 _JOB_KEYS = [

@@ -7,9 +7,9 @@ import numpy as np
 
 from crfdask.formats import Source
 from crfdask.reports.draw.rendering import Rendering, band_label, value_range
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.noise import NoiseModel
-from crfdask.solver.repair import LineProfile
-from crfdask.solver.tile import Tile
+from crfdask.solver.steps.repair import LineProfile
 from crfdask.stored import Json
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 64, 450, 12, 200

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from crfdask.formats import Source
-from crfdask.solver.tile import Tile
+from crfdask.solver.image.tile import Tile
 
 FILLED_COLOR = (230, 97, 1)
 _PRIMARIES = {"red": (1.0, 0.0, 0.0), "green": (0.0, 1.0, 0.0), "blue": (0.0, 0.0, 1.0)}

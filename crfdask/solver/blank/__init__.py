@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from crfdask.grid import Rectangle
-from crfdask.solver import brightness
-from crfdask.solver.bands import Basis
 from crfdask.solver.blank.cells import REACH, Cells, Noise, look
-from crfdask.solver.canvas import Region
-from crfdask.solver.tile import Tile, add_change, row_blocks
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile, add_change, row_blocks
+from crfdask.solver.values import brightness
+from crfdask.solver.values.bands import Basis
 
 __all__ = ["REACH", "Noise", "restore_sparingly"]
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from crfdask.solver.bands import Basis
 from crfdask.solver.blank.measures import CELL, COUNTS, Measures, measure, power_by_scale
 from crfdask.solver.noise import NoiseModel, plane_spectra, relative_variance
 from crfdask.solver.noise.whitening import box_mean
+from crfdask.solver.values.bands import Basis
 
 # One false alarm costs a tile much of its saving, and a tile has a million chances of one.
 _FALSE_ALARM = 1e-7

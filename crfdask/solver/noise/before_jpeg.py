@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from crfdask.solver.evidence import FOUND, chance
+from crfdask.solver.image.quantisation import ORDERS, YCBCR, mixed
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.estimate import NoiseReading
-from crfdask.solver.quantisation import ORDERS, YCBCR, mixed
-from crfdask.solver.tile import ImageKind, Tile
 
 _MOST_BLOCKS = 20_000
 _LEAST_BLOCKS = 30

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.model import BLOCK
-from crfdask.solver.tile import ImageKind, Tile
 
 _WANTED_BLOCKS = 5000
 _LEAST_BLOCKS = 30

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.model import BLOCK, OPPONENT
-from crfdask.solver.tile import ImageKind, Tile
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _COARSEST = ([0, 1, 1, 0, 2], [1, 0, 1, 2, 0])

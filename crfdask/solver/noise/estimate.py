@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import FOUND, Evidence, figures
-from crfdask.solver.mosaic import as_sites, find_mosaic, kind_of_sites
+from crfdask.solver.image.mosaic import as_sites, find_mosaic, kind_of_sites
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, cut_band, transform_blocks
 from crfdask.solver.noise.compression import hidden_noise
 from crfdask.solver.noise.curve import CAMERA, Curve
@@ -24,7 +25,6 @@ from crfdask.solver.noise.speckle import find_speckle
 from crfdask.solver.noise.spectrum import measure_spectrum, noise_spectrum, shared_spectra
 from crfdask.solver.noise.uneven import with_level_range
 from crfdask.solver.noise.zeros import zero_is_gap
-from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import as_tuples
 
 _WHITE = np.ones(BLOCK**2)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import FOUND, GENTLE, LIKELY, Evidence, Sign, chance, figures
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, cut_band, transform_blocks
 from crfdask.solver.noise.curve import Curve
 from crfdask.solver.noise.model import (
@@ -18,7 +19,6 @@ from crfdask.solver.noise.model import (
     grain_size,
 )
 from crfdask.solver.noise.plain import FINEST, ORDER, Floor, calmest, floor_of, read_plainly
-from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import as_tuples
 
 _ROUNDING = 0.3  # Rounding to whole numbers leaves a white floor of up to this variance.

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from crfdask.solver.evidence import FOUND, GENTLE, Evidence, figures
-from crfdask.solver.mosaic import SITES
+from crfdask.solver.image.mosaic import SITES
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.curve import Points, fit_curve, intensity_bins
 from crfdask.solver.noise.model import NoiseModel
-from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import as_tuples
 
 _SIDE = 4  # Of a patch, in pixels of one site.

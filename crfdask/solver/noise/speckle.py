@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.blocks import BlockGrid
 from crfdask.solver.noise.model import BLOCK, NoiseModel
-from crfdask.solver.tile import ImageKind, Tile
 
 LOG_SCALES = {"intensity": 1.0, "amplitude": 0.5, "decibels": 10 / np.log(10)}
 """The logarithm of the values, or the decibels themselves, per logarithm of the intensity."""

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.fields import relative_variance
 from crfdask.solver.noise.model import BLOCK, NoiseModel, band_spectra, grain_size
-from crfdask.solver.tile import ImageKind, Tile
 
 CELL = 2 * BLOCK
 REACH = 4 * CELL

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.image.tile import ImageKind, Tile
 
 _LEAST_EDGE = 100
 

@@ -8,7 +8,7 @@ from crfdask.solver.operations.restore import Restore
 from crfdask.solver.operations.screen import Screen
 from crfdask.solver.operations.spots import Spots
 from crfdask.solver.operations.stripes import Stripes
-from crfdask.solver.request import Request
+from crfdask.solver.steps.request import Request
 
 OPERATIONS: dict[str, type[Request]] = {
     op.operation: op for op in (Restore, Denoise, Inpaint, Deblur, Screen, Stripes, Spots, Dust)

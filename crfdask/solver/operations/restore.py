@@ -7,14 +7,14 @@ from typing import ClassVar
 
 from crfdask.errors import InputError
 from crfdask.options import TEXT, check_choice, list_of
+from crfdask.solver.image.tile import ImageKind
 from crfdask.solver.operations.deblur import Deblur
 from crfdask.solver.operations.denoise import Denoise
 from crfdask.solver.operations.dust import Dust
 from crfdask.solver.operations.screen import Screen
 from crfdask.solver.operations.spots import Spots
 from crfdask.solver.operations.stripes import Stripes
-from crfdask.solver.request import Request, Sampling
-from crfdask.solver.tile import ImageKind
+from crfdask.solver.steps.request import Request, Sampling
 from crfdask.stored import stored
 
 KINDS = ("screen", "stripes", "spots", "dust", "blur", "noise")

@@ -13,7 +13,7 @@ from crfdask.formats.jpeg_header import read_jpeg_header
 from crfdask.formats.read.staging import stage
 from crfdask.grid import Rectangle
 from crfdask.jobs.job_input import JobInput
-from crfdask.solver.quantisation import YCBCR, mixed
+from crfdask.solver.image.quantisation import YCBCR, mixed
 from tests.shared_data import DATA, needs_data
 
 PICTURE = data.chelsea()[40:243, 100:281]

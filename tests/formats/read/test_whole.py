@@ -14,9 +14,9 @@ from pylibCZIrw import czi
 
 from crfdask.formats import open_source
 from crfdask.jobs.parts import restore_file
-from crfdask.solver.canvas import Region
-from crfdask.solver.saturation import keep_range
-from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.values.saturation import keep_range
 from tests.formats.helpers import assert_windows, exported, picture, read_all
 from tests.formats.read.microscope_files import (
     STEPS,

@@ -19,7 +19,7 @@ from crfdask.jobs.output import destination as output
 from crfdask.jobs.output import record
 from crfdask.jobs.output.status import job_status
 from crfdask.jobs.parts import restore_file
-from crfdask.solver import tables
+from crfdask.solver.crf import tables
 from tests.jobs.support import (
     corrupt_tile,
     files_of,

@@ -11,9 +11,9 @@ import crfdask
 from benchmarks.noise_bed import NOISES, camera, correlated, picture, speckle, true_model, white
 from benchmarks.protocol import COLOUR, SET12, psnr, read
 from benchmarks.real_noise import pairs, restore
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations import Denoise
-from crfdask.solver.tile import ImageKind, Tile
 from tests.shared_data import DATA, needs_data
 
 

@@ -11,10 +11,10 @@ import crfdask
 from benchmarks import blurs, damage
 from benchmarks.damage import gain
 from crfdask.arrays import UserArray
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.operations import Deblur
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.tile import Tile
 from crfdask.tiling.arrays import array_reader
 from crfdask.tiling.sampling import survey
 from tests.shared_data import DATA, needs_data

@@ -7,10 +7,10 @@ from scipy import ndimage
 from skimage import data
 
 import crfdask
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.deblur import Deblur
 from crfdask.solver.operations.deblur.focus.follower import follow_focus
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
 from crfdask.stored import from_json, to_json
 from tests.reports.helpers import crfdask as run
 from tests.reports.helpers import save_png

@@ -9,11 +9,11 @@ from scipy import ndimage
 
 import crfdask
 from benchmarks.blurs import aligned_psnr
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations.deblur import Deblur
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer
 from crfdask.solver.operations.deblur.deconvolver import Deconvolver
 from crfdask.solver.operations.deblur.psf import checked_psf
-from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import from_json, to_json
 from tests.shared_data import DATA, needs_data
 from tests.solver.pictures import grey, noisy, psnr, rms

@@ -6,9 +6,9 @@ from rasterio.fill import fillnodata
 from skimage.restoration import inpaint_biharmonic
 
 import crfdask
+from crfdask.solver.image.tile import FILLED, MISSING, ImageKind, Tile
 from crfdask.solver.operations import Inpaint
 from crfdask.solver.preparation import prepare
-from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
 from tests.solver.pictures import colour, grey, noisy, psnr, rms, scattered
 
 CLEAN = grey()

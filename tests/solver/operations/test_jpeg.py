@@ -15,10 +15,10 @@ from benchmarks.jpeg import gain, restored, saved
 from benchmarks.protocol import add_noise, psnr, read
 from crfdask.grid import Rectangle
 from crfdask.jobs.job_input import JobInput
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.operations import Denoise
 from crfdask.solver.recipe import Recipe
-from crfdask.solver.tile import Tile
 from tests.jobs.support import invoke, pixels_of, summary_of
 from tests.shared_data import DATA, needs_data
 

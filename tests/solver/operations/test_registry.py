@@ -10,9 +10,9 @@ import tifffile
 
 import crfdask
 from crfdask.options import WHOLE
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.operations import OPERATIONS
-from crfdask.solver.request import Request
-from crfdask.solver.tile import Tile
+from crfdask.solver.steps.request import Request
 from crfdask.stored import stored
 
 

@@ -11,11 +11,11 @@ import crfdask
 from benchmarks import damage, prints, sound
 from benchmarks.damage import raw_psnr
 from crfdask.reports.inspection import inspect_image, inspection_text
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations import Screen
 from crfdask.solver.operations.screen import has_screen
 from crfdask.solver.preparation import prepare
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
 from tests.jobs.support import pixels_of
 from tests.shared_data import DATA, needs_data
 

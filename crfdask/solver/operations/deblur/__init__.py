@@ -8,6 +8,8 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, PATH, ValueType, list_of, one_of
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.deblur import channels
 from crfdask.solver.operations.deblur.blind import find_blur
 from crfdask.solver.operations.deblur.channels import ByChannel, PassOver
@@ -15,9 +17,7 @@ from crfdask.solver.operations.deblur.diffraction import microscope_psf
 from crfdask.solver.operations.deblur.known import restorer_for
 from crfdask.solver.operations.deblur.microscope import completed, is_microscope, lens_of
 from crfdask.solver.operations.deblur.psf import AUTO, NO_PSF
-from crfdask.solver.request import BLANKS, Finding, Request
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import BLANKS, Finding, Request
 from crfdask.stored import stored
 
 _ROWS: ValueType = ValueType(

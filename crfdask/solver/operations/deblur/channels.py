@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.solver.canvas import Region
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.operations.deblur.microscope import is_microscope, typed_values
 from crfdask.solver.operations.deblur.psf import AUTO, NO_PSF, checked_psf, form_of
-from crfdask.solver.presets import Schedule
-from crfdask.solver.tile import ImageKind, Tile
 from crfdask.stored import stored
 
 

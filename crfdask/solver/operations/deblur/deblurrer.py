@@ -11,18 +11,19 @@ from scipy import fft, ndimage
 
 from crfdask.kernels.images import blend, extrapolate
 from crfdask.solver import blank
-from crfdask.solver.bands import Basis
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.filling import smooth_fill
-from crfdask.solver.loop import solve
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.presets import LONGEST_DEFAULT_HALO, Schedule
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile, add_change
 from crfdask.solver.noise import NoiseModel, relative_power
-from crfdask.solver.observation import Target
 from crfdask.solver.operations.deblur.blur import Blur, Inverse
-from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
-from crfdask.solver.stack import Box, Solving, stacked
-from crfdask.solver.stage import Stage
-from crfdask.solver.tile import ImageKind, Tile, add_change
-from crfdask.solver.units import Units
+from crfdask.solver.steps.stack import Box, Solving, stacked
+from crfdask.solver.values.bands import Basis
+from crfdask.solver.values.filling import smooth_fill
+from crfdask.solver.values.grey_level import Units
 from crfdask.stored import stored
 
 _STACK_HALO, _RIM_REACH = 48, 32

@@ -10,17 +10,17 @@ import numpy as np
 from scipy import ndimage
 
 from crfdask.grid import Rectangle
-from crfdask.solver import tables
-from crfdask.solver.canvas import Region
-from crfdask.solver.loop import solve
+from crfdask.solver.crf import tables
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile, add_change
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, relative_variance, varies_with_intensity
 from crfdask.solver.noise.model import is_correlated
 from crfdask.solver.operations.deblur.light import Light, Lit
-from crfdask.solver.presets import Schedule
-from crfdask.solver.request import Request
-from crfdask.solver.stack import Box, Solving
-from crfdask.solver.tile import ImageKind, Tile, add_change
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import Request
+from crfdask.solver.steps.stack import Box, Solving
 from crfdask.stored import as_tuples, stored
 
 _HALO = 40  # Pixels beyond the PSF's radius.

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from crfdask.solver import tables
-from crfdask.solver.bands import choose_basis, known_values
+from crfdask.solver.crf import tables
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, noise_for, relative_variance, varies_with_intensity
 from crfdask.solver.operations.deblur.blur import ringing_distance
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer
 from crfdask.solver.operations.deblur.deconvolver import Deconvolver, counts_light
 from crfdask.solver.operations.deblur.misfit import misfit_of
-from crfdask.solver.presets import Schedule
-from crfdask.solver.request import Request
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.units import Units
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import Request
+from crfdask.solver.values.bands import choose_basis, known_values
+from crfdask.solver.values.grey_level import Units
 from crfdask.stored import as_tuples
 
 # In grey levels. No PSF is known exactly, and with no noise at all the inverse has no bound.

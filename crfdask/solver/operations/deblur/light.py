@@ -13,10 +13,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from crfdask.kernels.images import blend
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.observation import Target
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
 from crfdask.solver.operations.deblur.blur import Blur
-from crfdask.solver.stage import Stage
 from crfdask.stored import stored
 
 # ADMM weighs u = Hx by _PENALTY over the noise's variance, and z = x by _RIDGE times that.

@@ -5,9 +5,9 @@ import re
 from typing import TypeGuard
 
 from crfdask.errors import InputError
+from crfdask.solver.image.tile import ImageKind
 from crfdask.solver.operations.deblur.diffraction import LARGEST_RADIUS, Lens
 from crfdask.solver.operations.deblur.psf import MICROSCOPES, NO_PSF, form_of
-from crfdask.solver.tile import ImageKind
 
 # What each value is, and a range that catches a wrong unit.
 _VALUES = {

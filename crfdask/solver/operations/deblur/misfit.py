@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage, optimize, signal
 
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise import relative_power
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.units import Units
+from crfdask.solver.values.grey_level import Units
 
 _SIDE, _LEAST_SIDE, _MOST_WINDOWS = 256, 64, 16
 # In cycles per pixel. Below, no blur has zeros; above, pixels alias and noise rules.

@@ -9,10 +9,12 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, check_choice, non_negative, one_of
-from crfdask.solver import tables
-from crfdask.solver.bands import basis_needs_sample, choose_basis
+from crfdask.solver.crf import tables
+from crfdask.solver.crf.presets import PAPER, PAPER_STAGES, Schedule
+from crfdask.solver.crf.stage import Stage
 from crfdask.solver.evidence import FOUND, LEFT, Evidence, figures
-from crfdask.solver.guard import Habits
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import (
     NoiseModel,
     before_jpeg,
@@ -34,12 +36,10 @@ from crfdask.solver.operations.denoise.despeckler import (
     typical_logs,
 )
 from crfdask.solver.operations.denoise.limits import error_variance
-from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
-from crfdask.solver.request import BLANKS, Finding, Request, Restorer, Sampling
-from crfdask.solver.stack import Box, fitted_to, likeness
-from crfdask.solver.stage import Stage
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.harm import Habits
+from crfdask.solver.steps.request import BLANKS, Finding, Request, Restorer, Sampling
+from crfdask.solver.steps.stack import Box, fitted_to, likeness
+from crfdask.solver.values.bands import basis_needs_sample, choose_basis
 from crfdask.stored import stored
 
 # The shape and the mean of the scale mixture's Gamma prior at each stage of denoising.

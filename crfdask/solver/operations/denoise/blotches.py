@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crfdask.solver.bands import Basis
-from crfdask.solver.canvas import Region
-from crfdask.solver.loop import solve
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.noise.fields import plane_spectra, with_hidden_noise
 from crfdask.solver.noise.uneven import enlarged
 from crfdask.solver.operations.denoise.observation import Noisy
-from crfdask.solver.presets import Schedule
-from crfdask.solver.stage import Stage
+from crfdask.solver.values.bands import Basis
 from crfdask.stored import as_tuples
 
 FACTOR = 4

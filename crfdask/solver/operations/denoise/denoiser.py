@@ -7,20 +7,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from crfdask.solver import blank, brightness
-from crfdask.solver.bands import Basis
-from crfdask.solver.canvas import Region
-from crfdask.solver.filling import extend_known, mirror_known
-from crfdask.solver.loop import solve
+from crfdask.solver import blank
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.presets import LONGEST_DEFAULT_HALO, Schedule
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile, add_change, row_blocks
 from crfdask.solver.noise import NoiseModel, relative_variance, uneven, varies_with_intensity
 from crfdask.solver.noise.fields import with_hidden_noise
 from crfdask.solver.noise.model import WHITE_GRAIN, band_spectra, grain_size
 from crfdask.solver.noise.whitening import RADIUS, Whitening, box_mean, filtered, is_white
 from crfdask.solver.operations.denoise import blotches, events, points
 from crfdask.solver.operations.denoise.observation import Noisy
-from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
-from crfdask.solver.stack import Box, Solving, stacked
-from crfdask.solver.tile import ImageKind, Tile, add_change, row_blocks
+from crfdask.solver.steps.stack import Box, Solving, stacked
+from crfdask.solver.values import brightness
+from crfdask.solver.values.bands import Basis
+from crfdask.solver.values.filling import extend_known, mirror_known
 from crfdask.stored import stored
 
 _LEVEL_RADIUS = 2  # Of the mean that stands in for the clean intensity.

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from crfdask.solver import blank
-from crfdask.solver.canvas import Region
-from crfdask.solver.filling import mirror_known
-from crfdask.solver.loop import solve
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.image.quantisation import Quantisation, mixed
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations.denoise.denoiser import Denoiser
 from crfdask.solver.operations.denoise.limits import LOOKS_ROUND, Quantised
-from crfdask.solver.presets import Schedule
-from crfdask.solver.quantisation import Quantisation, mixed
-from crfdask.solver.stack import Box
-from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.steps.stack import Box
+from crfdask.solver.values.filling import mirror_known
 from crfdask.stored import stored
 
 

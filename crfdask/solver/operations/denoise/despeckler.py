@@ -7,14 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from crfdask.solver.canvas import Region
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile, add_change
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.noise.speckle import LOG_SCALES, power_moments
 from crfdask.solver.noise.whitening import box_mean, is_white
 from crfdask.solver.operations.denoise.denoiser import Denoiser
-from crfdask.solver.presets import Schedule
-from crfdask.solver.stack import Box, Solving
-from crfdask.solver.tile import ImageKind, Tile, add_change
+from crfdask.solver.steps.stack import Box, Solving
 from crfdask.stored import as_tuples, stored
 
 # No result is darker than this share of what was observed, or a zero of what is typical.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from crfdask.solver.canvas import Region
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.quantisation import ORDERS, YCBCR, BlockCosines, Quantisation, mixed
+from crfdask.solver.image.region import Region
 from crfdask.solver.noise.whitening import box_mean, filtered
-from crfdask.solver.observation import Target
 from crfdask.solver.operations.denoise.observation import Noisy
-from crfdask.solver.presets import Schedule
-from crfdask.solver.quantisation import ORDERS, YCBCR, BlockCosines, Quantisation, mixed
-from crfdask.solver.stage import Stage
 
 # The figures below were fitted with the table `denoise-balanced-jpeg`, at qualities 10 to 90.
 # In steps. The mean of what is likely within the limits stays short of them.

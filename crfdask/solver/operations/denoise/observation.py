@@ -3,10 +3,11 @@
 import numpy as np
 
 from crfdask.kernels.images import blend
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.observation import Target
-from crfdask.solver.presets import Schedule
-from crfdask.solver.stage import Stage
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
 
 
 class Noisy:

@@ -9,15 +9,15 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.options import FLAG, NUMBER, check_choice, non_negative, one_of
 from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
-from crfdask.solver.guard import Habits
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.dust import grain, scratches, specks
 from crfdask.solver.operations.dust.calibration import measure_infrared
 from crfdask.solver.operations.dust.duster import SHADES, Duster, DustFinder, lightness
 from crfdask.solver.operations.inpaint import Inpaint
-from crfdask.solver.repair import Finder
-from crfdask.solver.request import Finding
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.harm import Habits
+from crfdask.solver.steps.repair import Finder
+from crfdask.solver.steps.request import Finding
 from crfdask.stored import stored
 
 _CHOICES = ("auto", *SHADES, "both")

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.noise.whitening import box_mean
 from crfdask.solver.operations.dust.infrared import Infrared, ghost_terms, log_shares
-from crfdask.solver.tile import Tile
 from crfdask.stored import as_tuples
 
 _MOST_SHIFT = 6

@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from crfdask.solver.canvas import Region
-from crfdask.solver.filling import smooth_fill
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import FILLED, ImageKind, Tile, add_change
 from crfdask.solver.operations.dust import grain, scratches, specks
 from crfdask.solver.operations.dust.infrared import Infrared
 from crfdask.solver.operations.inpaint.inpainter import Inpainter
-from crfdask.solver.repair import Repair
-from crfdask.solver.tile import FILLED, ImageKind, Tile, add_change
+from crfdask.solver.steps.repair import Repair
+from crfdask.solver.values.filling import smooth_fill
 from crfdask.stored import stored
 
 SHADES = {"bright": 1, "dark": -1}

@@ -8,7 +8,10 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, PATH, WHOLE, one_of, whole_number
-from crfdask.solver import tables
+from crfdask.solver.crf import tables
+from crfdask.solver.crf.presets import PAPER, PAPER_STAGES, Schedule
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.tile import MISSING, ImageKind, Tile
 from crfdask.solver.operations.inpaint.gaps import (
     distinct_masks,
     flag_missing,
@@ -17,12 +20,9 @@ from crfdask.solver.operations.inpaint.gaps import (
     too_far_to_fill,
 )
 from crfdask.solver.operations.inpaint.inpainter import Inpainter
-from crfdask.solver.presets import PAPER, PAPER_STAGES, Schedule
-from crfdask.solver.request import Request
-from crfdask.solver.stack import Box, fitted_to, likeness
-from crfdask.solver.stage import Stage
-from crfdask.solver.tile import MISSING, ImageKind, Tile
-from crfdask.solver.units import Units
+from crfdask.solver.steps.request import Request
+from crfdask.solver.steps.stack import Box, fitted_to, likeness
+from crfdask.solver.values.grey_level import Units
 from crfdask.stored import stored
 
 DEFAULT_MAX_GAP = 64

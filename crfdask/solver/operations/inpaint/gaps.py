@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from crfdask.solver.tile import MISSING, Tile, holds_value
+from crfdask.solver.image.tile import MISSING, Tile, holds_value
 
 
 def _opened(mask: np.ndarray, size: tuple[int, int]) -> np.ndarray:

@@ -8,18 +8,27 @@ import numpy as np
 from scipy import ndimage
 
 from crfdask.kernels.images import extrapolate, put_back
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.filling import smooth_fill, smooth_fill_reach
-from crfdask.solver.loop import solve
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.presets import LONGEST_DEFAULT_HALO, Schedule
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import (
+    FILLED,
+    MISSING,
+    NODATA,
+    ImageKind,
+    Tile,
+    add_change,
+    holds_value,
+)
 from crfdask.solver.noise import NoiseModel
-from crfdask.solver.observation import Target
 from crfdask.solver.operations.inpaint import borrowing
 from crfdask.solver.operations.inpaint.gaps import distinct_masks, flag_missing, too_far_to_fill
-from crfdask.solver.presets import LONGEST_DEFAULT_HALO, Schedule
-from crfdask.solver.stack import Box, Solving, stacked
-from crfdask.solver.stage import Stage
-from crfdask.solver.tile import FILLED, MISSING, NODATA, ImageKind, Tile, add_change, holds_value
-from crfdask.solver.units import Units
+from crfdask.solver.steps.stack import Box, Solving, stacked
+from crfdask.solver.values.filling import smooth_fill, smooth_fill_reach
+from crfdask.solver.values.grey_level import Units
 from crfdask.stored import stored
 
 _LONGEST_PLANE_HALO = 5

@@ -7,14 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from crfdask.solver.evidence import FOUND, LIKELY, OFFERED, figures, weakest
-from crfdask.solver.guard import Habits
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.screen.descreener import Descreener
 from crfdask.solver.operations.screen.inks import Ink, Lattices
 from crfdask.solver.operations.screen.spectrum import more_windows
-from crfdask.solver.repair import SCREENED, Finder
-from crfdask.solver.request import Finding
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.harm import Habits
+from crfdask.solver.steps.repair import SCREENED, Finder
+from crfdask.solver.steps.request import Finding
 from crfdask.stored import as_tuples, stored
 
 _WAVES_ON_TRIAL = 8  # Enough for those of four inks.

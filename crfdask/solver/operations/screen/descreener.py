@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile, add_change
 from crfdask.solver.operations.screen.dots import DotModel, fit_reach
 from crfdask.solver.operations.screen.smoothing import along_lines, blur_reach, blurred, line_reach
-from crfdask.solver.repair import SCREENED, Repair
-from crfdask.solver.tile import ImageKind, Tile, add_change
+from crfdask.solver.steps.repair import SCREENED, Repair
 from crfdask.stored import stored
 
 # Sigmas, in pitches, of blurs that hide all the dots, and what is left once they are subtracted.

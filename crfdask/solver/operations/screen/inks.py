@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import Sign, sign
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations.screen.spectrum import (
     MeanSpectrum,
     apart,
@@ -16,7 +17,6 @@ from crfdask.solver.operations.screen.spectrum import (
     most_periodic,
     windows_of,
 )
-from crfdask.solver.tile import ImageKind, Tile
 
 _PITCHES = 2.2, 24.0  # In pixels. A colour mosaic has 2; 50 lines an inch at 1200 dpi have 24.
 _MOST_INKS = 4

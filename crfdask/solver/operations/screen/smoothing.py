@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from crfdask.solver.image.tile import row_blocks
 from crfdask.solver.noise.whitening import filtered
-from crfdask.solver.tile import row_blocks
 
 # Sigmas, in pitches: of the picture whose direction is read, of the area over which it is read,
 # and of the blur along that direction and across it.

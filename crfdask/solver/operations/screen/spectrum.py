@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from crfdask.grid import Rectangle
-from crfdask.solver.tile import Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.image.tile import Tile
+from crfdask.solver.image.whole_image import WholeImage
 
 _SIDE = 256
 _LEAST_SIDE = 48

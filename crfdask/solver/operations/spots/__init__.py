@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from crfdask.solver.canvas import Region as Region
+from crfdask.solver.crf.canvas import Region as Region
 from crfdask.solver.evidence import FOUND, Evidence, Sign, figures
-from crfdask.solver.guard import Habits
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.tile import add_change as add_change
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import is_speckle
 from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.solver.operations.spots import shapes
@@ -21,12 +23,10 @@ from crfdask.solver.operations.spots.detect import RADIUS
 from crfdask.solver.operations.spots.detect import find_spots as find_spots
 from crfdask.solver.operations.spots.detect import suspects as suspects
 from crfdask.solver.operations.spots.fixed import bad_lines, bad_pixels
-from crfdask.solver.repair import Finder
-from crfdask.solver.repair import Repair as Repair
-from crfdask.solver.request import Finding
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.tile import add_change as add_change
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.harm import Habits
+from crfdask.solver.steps.repair import Finder
+from crfdask.solver.steps.repair import Repair as Repair
+from crfdask.solver.steps.request import Finding
 from crfdask.stored import stored
 
 _MOST_LIGHT = 0.1  # Hits and hot pixels on a dark field carry several percent of its light.

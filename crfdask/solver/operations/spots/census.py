@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import LIKELY, Sign, sign, weakest
+from crfdask.solver.image.tile import ImageKind
 from crfdask.solver.operations.spots.detect import find_spots, glows, noise_floor, sharp_over_soft
-from crfdask.solver.tile import ImageKind
 
 # Spots must stand out this far to count as found. Then fainter ones are mended too, if many are.
 _SURE_SCORE, RARE_SCORE, _LEAST_SCORE = 12.0, 8.0, 4.5

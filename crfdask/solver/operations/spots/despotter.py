@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crfdask.solver.canvas import Region
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile, add_change
 from crfdask.solver.operations.spots import clusters, fill, predict, tracks
 from crfdask.solver.operations.spots.census import RARE_SCORE
 from crfdask.solver.operations.spots.detect import RADIUS, find_spots, suspects
-from crfdask.solver.repair import Repair
-from crfdask.solver.tile import ImageKind, Tile, add_change
+from crfdask.solver.steps.repair import Repair
 from crfdask.stored import stored
 
 _ROUNDS = 3

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from crfdask.solver.tile import row_blocks
+from crfdask.solver.image.tile import row_blocks
 
 Places = tuple[np.ndarray, ...]
 RADIUS = 4

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from crfdask.grid import TileGrid
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import MOST_WINDOW_VALUES, WholeImage
 from crfdask.solver.operations.spots.detect import (
     RADIUS,
     find_spots,
@@ -14,8 +16,6 @@ from crfdask.solver.operations.spots.detect import (
     sharp_over_soft,
 )
 from crfdask.solver.operations.stripes.evidence import median_down
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import MOST_WINDOW_VALUES, WholeImage
 
 _DEPTH = 48
 _MOST_LINES = 2**17  # More are searched only if the sample has a bad one.

@@ -7,11 +7,11 @@ import numpy as np
 
 from crfdask.grid import TileGrid
 from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.spots import clusters, tracks
 from crfdask.solver.operations.spots.census import sign_of_photons
 from crfdask.solver.operations.spots.despotter import Shapes
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
 
 _CLEAR_SCORE = 10
 _ENOUGH_CRESTS = 4096

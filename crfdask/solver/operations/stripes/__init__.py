@@ -12,9 +12,10 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, TEXT
-from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import ABSENT, FOUND, Evidence, Sign
-from crfdask.solver.guard import Habits
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.solver.operations.screen import has_screen
 from crfdask.solver.operations.stripes.destriper import Destreaker, Destriper, Pattern
@@ -24,10 +25,9 @@ from crfdask.solver.operations.stripes.observation import STAGES
 from crfdask.solver.operations.stripes.ridge import Ridges, signs_of_streaks, windows_of
 from crfdask.solver.operations.stripes.spectrum import measure_streaks
 from crfdask.solver.operations.stripes.streaks import Streaks, direction_option
-from crfdask.solver.repair import Finder
-from crfdask.solver.request import Finding
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.harm import Habits
+from crfdask.solver.steps.repair import Finder
+from crfdask.solver.steps.request import Finding
 from crfdask.stored import stored
 
 _DIRECTIONS = {"vertical": 0.0, "horizontal": 90.0}

@@ -5,15 +5,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from crfdask.solver.canvas import Region
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile, add_change, row_blocks
 from crfdask.solver.operations.stripes import clipped
 from crfdask.solver.operations.stripes.evidence import is_clipped, segments
 from crfdask.solver.operations.stripes.fit import KNOT_COLUMNS, KNOT_ROWS, Profile, drifting_offsets
 from crfdask.solver.operations.stripes.observation import HALO, find_streaks
 from crfdask.solver.operations.stripes.streaks import Streaks
-from crfdask.solver.repair import LineProfile, Repair
-from crfdask.solver.stage import Stage
-from crfdask.solver.tile import ImageKind, Tile, add_change, row_blocks
+from crfdask.solver.steps.repair import LineProfile, Repair
 from crfdask.stored import stored
 
 

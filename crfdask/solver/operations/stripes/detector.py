@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from crfdask.solver.evidence import Sign, sign
+from crfdask.solver.image.tile import Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.stripes import evidence
 from crfdask.solver.operations.stripes.destriper import Pattern
 from crfdask.solver.operations.stripes.evidence import SEGMENT, halves, segments, shared_variance
 from crfdask.solver.operations.stripes.fit import fit_profile
-from crfdask.solver.tile import Tile
-from crfdask.solver.whole import WholeImage
 from crfdask.stored import as_tuples
 
 _DEPTH = 64

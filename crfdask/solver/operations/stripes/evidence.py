@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from crfdask.solver.evidence import Sign, sign
-from crfdask.solver.tile import Tile
+from crfdask.solver.image.tile import Tile
 
 SEGMENT = 8
 """The rows that are averaged before anything is compared."""

@@ -11,9 +11,11 @@ import numpy as np
 from scipy import fft
 
 from crfdask.kernels.filters import pull_of_steps
-from crfdask.solver.canvas import Canvas, Region
-from crfdask.solver.loop import solve
-from crfdask.solver.observation import Target
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.loop import solve
+from crfdask.solver.crf.observation import Target
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
 from crfdask.solver.operations.stripes.streaks import (
     FREQUENCIES,
     LONGEST,
@@ -21,7 +23,6 @@ from crfdask.solver.operations.stripes.streaks import (
     local_mean,
     local_power,
 )
-from crfdask.solver.stage import Stage
 
 STAGES = tuple(
     Stage(group=16, variance=5, stride=8, window=24, weight_power=3, taper=1.5, rematch=n != 1)

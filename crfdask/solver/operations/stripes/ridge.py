@@ -11,9 +11,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from crfdask.solver.evidence import Sign, sign
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.operations.stripes.evidence import is_clipped
 from crfdask.solver.operations.stripes.streaks import Streaks, local_power, usual_size
-from crfdask.solver.tile import Tile
 
 _SIDE, _LEAST_SIDE, _MOST_WINDOWS = 256, 16, 16
 _RADII = np.arange(8, _SIDE // 2 - 1)

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from crfdask.solver.evidence import FOUND
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.deblur.blind.choice import estimate_blur
 from crfdask.solver.operations.deblur.focus.follower import follow_focus
 from crfdask.solver.operations.deblur.known import restorer_for
-from crfdask.solver.request import Finding, Request
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import Finding, Request
 
 
 def find_blur(

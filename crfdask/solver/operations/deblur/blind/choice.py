@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import ABSENT, FOUND, LEFT, LIKELY, Evidence, figures, sign
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.deblur.blind import shapes
 from crfdask.solver.operations.deblur.blind.edges import REACH, sketch
 from crfdask.solver.operations.deblur.blind.excerpt import LEAST_SIDE, Excerpt, excerpt_of
 from crfdask.solver.operations.deblur.blind.polish import polished
 from crfdask.solver.operations.deblur.blind.spectrum import Periodogram, SpectrumFit
 from crfdask.solver.operations.deblur.blind.texture import textured_share
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
 
 DAMAGE = "blur"
 _ZOOMS = (4, 2, 1)  # A blur too wide for a kernel is estimated on a reduced excerpt.

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import fft, ndimage
 
 from crfdask.grid import Rectangle
-from crfdask.solver.filling import smooth_fill
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.units import grey_levels
-from crfdask.solver.whole import MOST_WINDOW_VALUES, WholeImage
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import MOST_WINDOW_VALUES, WholeImage
+from crfdask.solver.values.filling import smooth_fill
+from crfdask.solver.values.grey_level import grey_levels
 
 LEAST_SIDE = 64
 """In pixels. A smaller picture has too few edges to tell its blur from its content."""

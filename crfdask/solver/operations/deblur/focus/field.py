@@ -6,11 +6,11 @@ import numpy as np
 
 from crfdask.grid import Rectangle
 from crfdask.solver.evidence import FOUND, Evidence, sign
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import relative_power, relative_variance
 from crfdask.solver.operations.deblur.focus.softness import softness
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.units import Units
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.values.grey_level import Units
 from crfdask.stored import as_tuples, stored
 
 _SIDES = 48, 64  # Of a window, in pixels. A smaller one cannot hold a spectrum.

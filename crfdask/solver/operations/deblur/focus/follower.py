@@ -5,14 +5,14 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer, Shares
 from crfdask.solver.operations.deblur.focus.field import FocusMap, find_focus
 from crfdask.solver.operations.deblur.known import deblurrer_for
 from crfdask.solver.operations.deblur.psf import checked_psf
-from crfdask.solver.request import Finding, Request
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.units import Units
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import Finding, Request
+from crfdask.solver.values.grey_level import Units
 from crfdask.stored import stored
 
 # The Gaussians that are undone, in pixels. Any other is a blend of the two beside it.

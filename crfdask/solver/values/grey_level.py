@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from crfdask.solver.bands import Basis, choose_basis
-from crfdask.solver.canvas import Canvas
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise import NoiseModel, noise_for, relative_variance, varies_with_intensity
-from crfdask.solver.request import Request
-from crfdask.solver.tile import ImageKind, Tile
+from crfdask.solver.steps.request import Request
+from crfdask.solver.values.bands import Basis, choose_basis
 from crfdask.stored import stored
 
 # The middle 99 % of an ordinary 8-bit photograph spans about this many levels.

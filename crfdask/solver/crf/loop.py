@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crfdask.solver.observation import Observation
-from crfdask.solver.stage import Stage
-from crfdask.solver.sweep import StageWork, Sweeps
+from crfdask.solver.crf.observation import Observation
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.crf.sweep import StageWork, Sweeps
 
 
 def solve(

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from crfdask.solver.canvas import Canvas
-from crfdask.solver.stage import Stage
+from crfdask.solver.crf.canvas import Canvas
+from crfdask.solver.crf.stage import Stage
 
 
 @dataclass

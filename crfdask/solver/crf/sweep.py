@@ -17,9 +17,9 @@ from crfdask.kernels.images import average_patches
 from crfdask.kernels.matching import Matcher
 from crfdask.kernels.patches import RUN
 from crfdask.kernels.uneven import restore_uneven_groups
-from crfdask.solver.canvas import Canvas, References
-from crfdask.solver.observation import Observation, Target
-from crfdask.solver.stage import Stage
+from crfdask.solver.crf.canvas import Canvas, References
+from crfdask.solver.crf.observation import Observation, Target
+from crfdask.solver.crf.stage import Stage
 
 _Tool = TypeVar("_Tool")
 _UNIFORM = np.empty(0, np.float32)

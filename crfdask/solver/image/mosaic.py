@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from crfdask.grid import Rectangle
-from crfdask.solver.canvas import Region
 from crfdask.solver.evidence import Evidence, sign
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 
 SITES = 4
 _CELL = 8  # In pixels of one site.

@@ -20,15 +20,15 @@ from crfdask.options import (
     one_of,
     whole_number,
 )
-from crfdask.solver.canvas import Region
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.crf.stage import Stage
 from crfdask.solver.evidence import Evidence
-from crfdask.solver.guard import Habits
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, resolve_noise
-from crfdask.solver.presets import Schedule
-from crfdask.solver.stack import Box
-from crfdask.solver.stage import Stage
-from crfdask.solver.tile import ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.harm import Habits
+from crfdask.solver.steps.stack import Box
 
 PRESETS = ("fast", "balanced", "best", "paper")
 ALONG = ("z", "t", "auto", "none")

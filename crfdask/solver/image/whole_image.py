@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crfdask.grid import Rectangle
-from crfdask.solver.tile import Tile
+from crfdask.solver.image.tile import Tile
 
 ReadWindows = Callable[[Sequence[Rectangle]], Sequence[Tile]]
 MOST_WINDOW_VALUES = 2**22

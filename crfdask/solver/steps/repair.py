@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from crfdask.errors import InputError
+from crfdask.solver.crf.presets import Schedule
 from crfdask.solver.evidence import Evidence, Sign
+from crfdask.solver.image.tile import MISSING, ImageKind, Tile
+from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel
-from crfdask.solver.presets import Schedule
-from crfdask.solver.request import Finding, Request
-from crfdask.solver.tile import MISSING, ImageKind, Tile
-from crfdask.solver.whole import WholeImage
+from crfdask.solver.steps.request import Finding, Request
 
 SCREENED = 128
 """A bit of `Tile.flags` in a sample: a print's dots lie or lay here, and hide the noise."""

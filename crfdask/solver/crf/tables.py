@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from crfdask.solver.stage import Stage
+from crfdask.solver.crf.stage import Stage
 
 FOLDER = Path(__file__).parent / "schedules"
 Row = dict[str, Any]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from crfdask.solver.stage import Stage
+from crfdask.solver.crf.stage import Stage
 from crfdask.stored import stored
 
 LONGEST_DEFAULT_HALO = 128

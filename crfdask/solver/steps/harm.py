@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import Sign, sign
+from crfdask.solver.image.tile import Tile
 from crfdask.solver.noise import NoiseModel, relative_variance
 from crfdask.solver.noise.whitening import box_mean
-from crfdask.solver.tile import Tile
 
 _CELL = 8
 _LEAST_CELLS = 30  # That have a fair share of what is removed.

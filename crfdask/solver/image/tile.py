@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crfdask.solver.quantisation import Quantisation
+from crfdask.solver.image.quantisation import Quantisation
 from crfdask.stored import stored
 
 # Bits of `Tile.flags`.

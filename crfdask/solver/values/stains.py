@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise import NoiseModel
-from crfdask.solver.tile import ImageKind, Tile
 
 _CELL = 4
 _LEAST_CELLS = 200

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import fft
 
-from crfdask.solver.canvas import Region
+from crfdask.solver.crf.presets import Schedule
+from crfdask.solver.crf.stage import Stage
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile
+from crfdask.solver.image.whole_image import BOX_PLANES
 from crfdask.solver.noise import NoiseModel
 from crfdask.solver.noise.whitening import box_mean
-from crfdask.solver.presets import Schedule
-from crfdask.solver.stage import Stage
-from crfdask.solver.tile import Tile
-from crfdask.solver.whole import BOX_PLANES
 
 Box = Sequence[Tile]
 """The same rectangle of consecutive planes."""

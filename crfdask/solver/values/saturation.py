@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crfdask.solver.canvas import Region
-from crfdask.solver.tile import FILLED, MISSING, ImageKind, Tile
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import FILLED, MISSING, ImageKind, Tile
 
 # A file need not declare these depths: they show where nothing nearby exceeds their top value.
 _USUAL_BITS = (10, 12, 14)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from crfdask.kernels.images import mix_planes
+from crfdask.solver.image.tile import ImageKind, Tile, row_blocks
 from crfdask.solver.noise.model import OPPONENT, root_mean_square
-from crfdask.solver.tile import ImageKind, Tile, row_blocks
 from crfdask.stored import as_tuples, stored
 
 # Sums of squares must fit in float32. Anything larger is a sentinel, not a measurement.

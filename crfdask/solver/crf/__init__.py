@@ -1,0 +1,1 @@
+"""The paper's conditional random field. Start at `loop`."""

@@ -1,0 +1,1 @@
+"""What an operation must provide, and what operations share."""
