@@ -17,10 +17,10 @@ from crfdask.errors import InputError, RunError
 
 # The module and the attribute of each command, in the order of the help.
 _COMMANDS = {
-    "restore": ("restore", "restore"),
-    "denoise": ("restore", "denoise"),
-    "inpaint": ("restore", "inpaint"),
-    "deblur": ("restore", "deblur"),
+    "restore": ("operations", "restore"),
+    "denoise": ("operations", "denoise"),
+    "inpaint": ("operations", "inpaint"),
+    "deblur": ("operations", "deblur"),
     "run": ("run", "command"),
     "inspect": ("inspect", "command"),
     "preview": ("preview", "command"),
@@ -28,7 +28,7 @@ _COMMANDS = {
     "export": ("export", "command"),
     "demo": ("demo", "command"),
 }
-_RESUMABLE = ("restore", "run")  # Modules.
+_RESUMABLE = ("operations", "run")  # Modules.
 
 
 class _Signalled(KeyboardInterrupt):

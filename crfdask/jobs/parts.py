@@ -24,8 +24,8 @@ from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.output.destination import ExistingOutput, Output, unfinished_images
 from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.progress import Labelled, Progress
-from crfdask.jobs.restore import SMALL_JOB, Run, failures_explained, locked
 from crfdask.jobs.retries import retried, retried_briefly, unreachable_is_bad_input
+from crfdask.jobs.runner import SMALL_JOB, Run, failures_explained, locked
 from crfdask.jobs.sharing import take_part
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.spec.share import WHOLE, Share

@@ -12,9 +12,9 @@ from dask.utils import format_bytes
 from crfdask.formats.location import is_remote, redact
 from crfdask.grid import TileGrid
 from crfdask.jobs.checks import CheckedJob, as_begun
-from crfdask.jobs.cluster.calls import one_blas_thread
 from crfdask.jobs.cluster.manager import Cluster, planned_size
 from crfdask.jobs.cluster.spec import PROCESS_BYTES, Capacity, ClusterSpec
+from crfdask.jobs.cluster.worker_calls import one_blas_thread
 from crfdask.jobs.file_count import choose_shard, file_warnings, planned_files
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.output.destination import ExistingOutput

@@ -8,7 +8,7 @@ from dask.system import CPU_COUNT
 
 from crfdask.formats import Source
 from crfdask.grid import Rectangle, TileGrid
-from crfdask.jobs.cluster.calls import one_blas_thread
+from crfdask.jobs.cluster.worker_calls import one_blas_thread
 from crfdask.jobs.job_input import JobInput, filled_mask
 from crfdask.reports import wording
 from crfdask.reports.crops import Crop, parts

@@ -15,13 +15,13 @@ import dask.system
 from crfdask.errors import InputError, RunError
 from crfdask.formats.location import redact
 from crfdask.formats.text import read_text
-from crfdask.jobs.cluster.calls import Packed, call_aside, one_blas_thread
-from crfdask.jobs.cluster.crew import Crew
-from crfdask.jobs.cluster.guard import Admission
+from crfdask.jobs.cluster.admission import Admission
+from crfdask.jobs.cluster.fit_workers import FitWorkers
+from crfdask.jobs.cluster.known_workers import KnownWorkers, problem_in, refuse
 from crfdask.jobs.cluster.local import LOOPBACK, LocalCluster, has_dashboard
 from crfdask.jobs.cluster.queues import DEFAULT_MEMORY, QueueCluster
-from crfdask.jobs.cluster.roster import Roster, problem_in, refuse
 from crfdask.jobs.cluster.spec import QUEUES, Capacity, ClusterSpec, is_address
+from crfdask.jobs.cluster.worker_calls import Packed, call_aside, one_blas_thread
 from crfdask.jobs.progress import Progress
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         self._progress, self._given = progress, client
         self._stack, self._mutex = contextlib.ExitStack(), threading.RLock()
         self._own: LocalCluster | QueueCluster | None = None
-        self._roster: Roster | None = None
+        self._known_workers: KnownWorkers | None = None
         self._job = threading.local()
         self._started = False
         self.failure: BaseException | None = None
@@ -125,7 +125,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
             self._own = QueueCluster(self._stack, self.spec, self._progress)
             self._progress.say(f"Submitted {self.spec.jobs} {self.spec.type} job(s).")
         self.client = self._given or self._new_client()
-        self._roster = None if self.is_local else Roster(self.client)
+        self._known_workers = None if self.is_local else KnownWorkers(self.client)
         if self._own.has_dashboard if self._own else _serves_dashboard(self.client):
             link = (self._own.cluster if self._own else self.client).dashboard_link
             if self._own:  # Dask names the scheduler's host, and ours listen on loopback.
@@ -156,8 +156,8 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         while not self.slots:
             self.check(at_once=True)
             time.sleep(0 if self.slots else 0.05 if self.is_local else _CHECK_SECONDS)
-        if self._roster is not None:
-            self._roster.check()
+        if self._known_workers is not None:
+            self._known_workers.check()
         del demand
 
     def check(self, at_once: bool = False) -> None:
@@ -185,11 +185,13 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         except (OSError, AttributeError):
             raise RunError("The connection to the scheduler was lost.") from None
         self.slots = sum(threads.values())
-        if self._roster is not None:
+        if self._known_workers is not None:
             # The workers of a queue retire all the time.
-            for worker in () if self.is_own else sorted(self._roster.present - threads.keys()):
+            for worker in (
+                () if self.is_own else sorted(self._known_workers.present - threads.keys())
+            ):
                 self._progress.say(f"Worker {worker} has left.")
-            self._roster.update(threads)
+            self._known_workers.update(threads)
         if self.slots:
             self._had_workers, self._said_waiting = time.monotonic(), False
         waited = time.monotonic() - self._had_workers
@@ -223,21 +225,23 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
 
         A worker that joins later asks itself, before its first task from this thread's job.
         """
-        if self._roster is None:
+        if self._known_workers is None:
             return
         admission = Admission(find_problem)
-        self._job.crew = Crew(self._roster, self._progress.warn, admission)
+        self._job.fit_workers = FitWorkers(self._known_workers, self._progress.warn, admission)
         self.check(at_once=True)
-        self._roster.wait_for_answers()
-        fit = sorted(self._roster.present - self._roster.unfit().keys())
+        self._known_workers.wait_for_answers()
+        fit = sorted(self._known_workers.present - self._known_workers.unfit().keys())
         answers = self.client.run(call_aside, Packed.of(admission), workers=fit, on_error="return")
         refuse({worker: problem_in(answer) for worker, answer in answers.items()}, remedy)
 
-    def crew(self) -> Crew | None:
+    def fit_workers(self) -> FitWorkers | None:
         """Return the workers of this thread's job. Local workers are all alike, and need none."""
-        if self._roster is None:
+        if self._known_workers is None:
             return None
-        return getattr(self._job, "crew", None) or Crew(self._roster, self._progress.warn)
+        return getattr(self._job, "fit_workers", None) or FitWorkers(
+            self._known_workers, self._progress.warn
+        )
 
 
 def _serves_dashboard(client: Client) -> bool:

@@ -13,7 +13,7 @@ from crfdask import Stage
 from crfdask.errors import InputError, RunError
 from crfdask.formats import Source, location
 from crfdask.formats.store.writer import Store
-from crfdask.jobs import restore
+from crfdask.jobs import runner
 from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.output import destination as output
 from crfdask.jobs.output import record
@@ -95,8 +95,8 @@ def test_a_tiff_resumes_from_its_work_store(source, tmp_path, client, stop_halfw
         ("out.zarr", Store, "create"),
         ("out.zarr", output.Output, "confirm_created"),
         ("out.zarr", Store, "finish"),
-        ("out.tif", restore, "export"),
-        ("out.tif", restore.Run, "_warn"),
+        ("out.tif", runner, "export"),
+        ("out.tif", runner.Run, "_warn"),
     ],
 )
 def test_a_stop_between_phases(source, tmp_path, client, monkeypatch, name, owner, function):
@@ -267,22 +267,22 @@ def test_a_corrupt_input_tile_stops_no_other(source, out, client, sigma):
 
 
 def test_an_input_that_changes_during_the_run_is_noticed(source, out, client, monkeypatch):
-    level = restore.write_level
+    level = runner.write_level
 
     def write_then_change(*arguments):
         tally = level(*arguments)
         write_tiff(source, noisy_picture(seed=1))
         return tally
 
-    monkeypatch.setattr(restore, "write_level", write_then_change)
+    monkeypatch.setattr(runner, "write_level", write_then_change)
     with pytest.raises(RunError, match="changed during the run"):
         restore_file(quick_job(source, out, tile=None), client=client)
     assert job_status(out)["state"] == "stopped"
 
 
 def test_a_dead_runs_worker_cannot_write_into_the_next_job(source, out, client, monkeypatch):
-    writers, level = [], restore.write_level
-    monkeypatch.setattr(restore, "write_level", lambda w, *a: writers.append(w) or level(w, *a))
+    writers, level = [], runner.write_level
+    monkeypatch.setattr(runner, "write_level", lambda w, *a: writers.append(w) or level(w, *a))
     restore_file(quick_job(source, out, tile=128), client=client)
     restore_file(
         quick_job(source, out, tile=128, overwrite=True, step={"sigma": 30}), client=client

@@ -4,20 +4,23 @@ import time
 from collections.abc import Callable
 
 from crfdask.errors import RunError
-from crfdask.jobs.cluster.guard import Admission, Setback
-from crfdask.jobs.cluster.roster import Roster, name_first
+from crfdask.jobs.cluster.admission import Admission, Setback
+from crfdask.jobs.cluster.known_workers import KnownWorkers, name_first
 
 # A link or a mount may come back, so a worker is tried again after this time.
 _REST_SECONDS = 60
 
 
-class Crew:
+class FitWorkers:
     """The workers of a cluster, less those that are unfit for a job or have just failed at it."""
 
     def __init__(
-        self, roster: Roster, warn: Callable[[str], None], admission: Admission | None = None
+        self,
+        known_workers: KnownWorkers,
+        warn: Callable[[str], None],
+        admission: Admission | None = None,
     ) -> None:
-        self.roster, self.admission, self._warn = roster, admission, warn
+        self.known_workers, self.admission, self._warn = known_workers, admission, warn
         self._setbacks: dict[str, tuple[Setback, float]] = {}
         self._named: set[str] = set()
 
@@ -26,13 +29,15 @@ class Crew:
         return {
             worker: setback
             for worker, (setback, until) in self._setbacks.items()
-            if now < until and worker in self.roster.present
+            if now < until and worker in self.known_workers.present
         }
 
     def barred(self) -> set[str]:
         """Return the workers that get no tasks now. Raise an error if all there are unfit."""
-        resting, present = self._resting(), self.roster.present
-        unfit = {w: s.problem for w, s in resting.items() if s.is_unfit} | self.roster.unfit()
+        resting, present = self._resting(), self.known_workers.present
+        unfit = {
+            w: s.problem for w, s in resting.items() if s.is_unfit
+        } | self.known_workers.unfit()
         if unfit and present <= unfit.keys():
             raise RunError(f"{name_first(unfit)} No other worker is left.")
         problems = {worker: setback.problem for worker, setback in resting.items()} | unfit
@@ -52,7 +57,7 @@ class Crew:
                 self.admission = None
                 return True
         elif not setback.is_unfit:
-            fit = self.roster.present - self.roster.unfit().keys()
+            fit = self.known_workers.present - self.known_workers.unfit().keys()
             # If more than half of them fail, the fault is the store's.
             if 2 * len({*resting, setback.worker}) > len(fit | {setback.worker}):
                 return False

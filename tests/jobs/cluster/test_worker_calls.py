@@ -4,7 +4,7 @@ import sys
 import pytest
 import threadpoolctl
 
-from crfdask.jobs.cluster.calls import Packed, crfdask_task
+from crfdask.jobs.cluster.worker_calls import Packed, crfdask_task
 
 
 def blas_threads():

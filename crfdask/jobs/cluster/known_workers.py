@@ -19,7 +19,7 @@ _QUESTION = (pkgutil.resolve_name, "crfdask:__version__")
 _UNREACHABLE = "cannot be reached by the scheduler"
 
 
-class Roster:
+class KnownWorkers:
     """Asks each worker for its crfdask when it is first seen, without holding up the run.
 
     Attributes
