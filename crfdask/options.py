@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from types import UnionType
 from typing import Any
@@ -27,6 +27,14 @@ class ValueType:
             lambda value: self.accepts(value) or other.accepts(value),
             self.words + other.words,
         )
+
+
+def option(default: object, takes: ValueType | None = None, **other_keys: ValueType) -> Any:
+    """Declare a field of a request, with the values that it `takes` as a key of a pipeline's step.
+
+    The `other_keys` have no field of their own, and are read into this one.
+    """
+    return field(default=default, metadata={"takes": takes, "other_keys": other_keys})
 
 
 def instance(name: str, types: type | UnionType) -> ValueType:

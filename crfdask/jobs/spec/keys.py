@@ -50,8 +50,8 @@ TOP = {
 
 def step_keys(*operations: type[Request]) -> dict[str, ValueType]:
     """Return the keys of a step that is one of these operations."""
-    own = {key: kind for operation in operations for key, kind in operation.keys.items()}
-    return {"operation": one_of(*OPERATIONS), **Request.keys, **own}
+    own = {key: kind for operation in operations for key, kind in operation.own_keys().items()}
+    return {"operation": one_of(*OPERATIONS), **Request.own_keys(), **own}
 
 
 _CLUSTER = {"type": one_of("local", *QUEUES), "memory": TEXT, "wait": TEXT | NUMBER}
@@ -136,7 +136,10 @@ class Section:
         homes = {
             "at the top of the file, above the first table": TOP,
             "in a [[steps]] table": step_keys(),
-            **{f'in a step with operation = "{name}"': op.keys for name, op in OPERATIONS.items()},
+            **{
+                f'in a step with operation = "{name}"': operation.own_keys()
+                for name, operation in OPERATIONS.items()
+            },
             "in a [cluster] that is local or has a scheduler": CLUSTERS["local"],
             'in a [cluster] with a type such as "slurm"': _QUEUE,
         }

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from crfdask.errors import InputError
-from crfdask.options import TEXT, check_choice, list_of
+from crfdask.options import TEXT, check_choice, list_of, option
 from crfdask.solver.image.tile import ImageKind
 from crfdask.solver.operations.deblur import Deblur
 from crfdask.solver.operations.denoise import Denoise
@@ -19,6 +19,7 @@ from crfdask.stored import stored
 
 KINDS = ("screen", "stripes", "spots", "dust", "blur", "noise")
 """In the order of mending: each would mislead the search for those after it."""
+_WORDS = TEXT | list_of("a list of words", TEXT)
 
 
 def kind_of(operation: str) -> str:
@@ -40,19 +41,18 @@ class Restore(Denoise):
     operation = "restore"
     fills = True
     mixes_bands = False  # Its parts decide.
-    keys: ClassVar = {
-        "fix": TEXT | list_of("a list of words", TEXT),
-        "insist": TEXT | list_of("a list of words", TEXT),
-        **Stripes.keys,
-        **Denoise.keys,
-        **{key: kind for key, kind in Dust.keys.items() if key != "grain"},
+    borrowed_keys: ClassVar = {
+        key: takes
+        for part in (Stripes, Denoise, Dust)
+        for key, takes in part.own_keys().items()
+        if key != "grain"  # It follows from the kinds to fix.
     }
 
-    fix: str | Iterable[str] | None = None
-    insist: str | Iterable[str] | None = None
-    stripes: str | float = "auto"
-    dust: str = "auto"
-    sensitivity: float = 1.0
+    fix: str | Iterable[str] | None = option(None, _WORDS)
+    insist: str | Iterable[str] | None = option(None, _WORDS)
+    stripes: str | float = Stripes.stripes
+    dust: str = Dust.dust
+    sensitivity: float = Dust.sensitivity
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from crfdask.options import (
     check_choice,
     non_negative,
     one_of,
+    option,
     whole_number,
 )
 from crfdask.solver.crf.presets import Schedule
@@ -34,8 +35,10 @@ PRESETS = ("fast", "balanced", "best", "paper")
 ALONG = ("z", "t", "auto", "none")
 BLANKS = ("glass", "all", "none")
 PRIORS = ("gaussian", "gsm")
-_SIGMA = ValueType(
-    "a number", lambda v: NUMBER.accepts(v) or isinstance(v, NoiseModel | np.ndarray)
+_SIGMA = (
+    ValueType("a number", lambda v: NUMBER.accepts(v) or isinstance(v, NoiseModel | np.ndarray))
+    | NUMBERS
+    | one_of("auto")
 )
 
 
@@ -99,27 +102,17 @@ class Request:
     """Whether it takes a raw colour mosaic as its four sites."""
     done_by: ClassVar[str] = ""
     """An operation that leaves it nothing to do, if that is the step before it."""
-    keys: ClassVar[dict[str, ValueType]] = {
-        "sigma": _SIGMA | NUMBERS | one_of("auto"),
-        "noise": PATH,
-        "strength": NUMBER,
-        "preset": one_of(*PRESETS),
-        "prior": one_of(*PRIORS),
-        "halo": WHOLE | one_of("exact"),
-        "independent_channels": FLAG,
-        "joint_channels": FLAG,
-        "along": one_of(*ALONG),
-    }
-    """The keys of its step in a pipeline file. A subclass lists those that it adds."""
+    borrowed_keys: ClassVar[dict[str, ValueType]] = {}
+    """The keys of its step that no `option` of its own declares."""
 
-    sigma: float | Sequence[float] | NoiseModel | None = None
-    preset: str | Sequence[Stage] = "balanced"
-    prior: str | None = None
-    halo: int | str | None = None
-    strength: float = 1.0
-    independent_channels: bool = False
-    joint_channels: bool = False
-    along: str | None = None
+    sigma: float | Sequence[float] | NoiseModel | None = option(None, _SIGMA, noise=PATH)  # noqa: RUF009
+    strength: float = option(1.0, NUMBER)
+    preset: str | Sequence[Stage] = option("balanced", one_of(*PRESETS))
+    prior: str | None = option(None, one_of(*PRIORS))
+    halo: int | str | None = option(None, WHOLE | one_of("exact"))
+    independent_channels: bool = option(False, FLAG)
+    joint_channels: bool = option(False, FLAG)
+    along: str | None = option(None, one_of(*ALONG))
     smooth_blanks: str = "glass"
     insists: bool = False
 
@@ -142,6 +135,17 @@ class Request:
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+
+    @classmethod
+    def own_keys(cls) -> dict[str, ValueType]:
+        """Return the keys that this class adds to its step in a pipeline file."""
+        keys = {}
+        for field in fields(cls):
+            if field.metadata and field.name in vars(cls):
+                if takes := field.metadata["takes"]:
+                    keys[field.name] = takes
+                keys |= field.metadata["other_keys"]
+        return keys | cls.borrowed_keys
 
     @classmethod
     def from_keys(cls, keys: dict[str, Any], has_mask: bool) -> Self:
@@ -212,7 +216,7 @@ class Request:
         return replace(self, sigma=resolve_noise(self.sigma, kind.bands).band(band))
 
     def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Restorer:
-        """Settle everything that must be the same in every tile."""
+        """Settle everything that must be the same in every tile. Write this, or `examine`."""
         raise NotImplementedError
 
     def examine(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None) -> Finding:

@@ -173,7 +173,7 @@ def test_three_bands_need_not_be_alike():
 def test_the_declared_memory_is_true(case):
     image = np.tile(noisy(*CASES[case]), (1, 3, 3))
     kind, tile = ImageKind(len(image), image.dtype.name, is_rgb=len(image) == 3), Tile(image)
-    operation = Denoise(preset="fast").prepare(kind, [tile])
+    operation = Denoise(preset="fast").examine(kind, [tile], None).restorer
     small = tile.crop(slice(0, 40), slice(0, 40))
     operation.restore(small, None, Region.whole(small.pixels.shape), 1)  # Loads the kernels.
     tracemalloc.start()

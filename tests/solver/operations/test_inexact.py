@@ -27,7 +27,8 @@ def blurred(scene, name, sigma=0.7):
 
 
 def prepared(image, psf, **options):
-    return Deblur(psf=psf, **options).prepare(ImageKind(1, str(image.dtype)), [Tile(image[None])])
+    kind, sample = ImageKind(1, str(image.dtype)), [Tile(image[None])]
+    return Deblur(psf=psf, **options).examine(kind, sample, None).restorer
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,12 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 import tifffile
 
 import crfdask
-from crfdask.options import WHOLE
+from crfdask.options import WHOLE, option
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.steps.request import Request
@@ -38,8 +37,7 @@ class Brightener:
 @dataclass(frozen=True, kw_only=True)
 class Brighten(Request):
     operation = "brighten"
-    keys: ClassVar = {"by": WHOLE}
-    by: int = 1
+    by: int = option(1, WHOLE)
 
     def prepare(self, kind, sample):
         return Brightener(self.by)

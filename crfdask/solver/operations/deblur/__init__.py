@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.options import NUMBER, PATH, ValueType, list_of, one_of
+from crfdask.options import NUMBER, PATH, ValueType, list_of, one_of, option
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.deblur import channels
@@ -33,9 +33,9 @@ class Deblur(Request):
 
     operation = "deblur"
     change_caption = "Before minus after, amplified. Edges show where they were sharpened."
-    keys: ClassVar = {"psf": PATH | _ROWS, "smooth_blanks": one_of(*BLANKS)}
+    borrowed_keys: ClassVar = {"smooth_blanks": one_of(*BLANKS)}
 
-    psf: Any = AUTO
+    psf: Any = option(AUTO, PATH | _ROWS)  # noqa: RUF009 - it is a field
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,9 +130,6 @@ class Deblur(Request):
         if names and self.along in (None, "auto") and set(kind.lead) & set("ZQI"):
             notes.append("each plane is sharpened alone. If they are a z-stack, add step= in µm")
         return tuple(notes)
-
-    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Any:
-        return self.examine(kind, sample, None).restorer
 
     def own_settings(self) -> list[tuple[str, str]]:
         return [("Blur", "; ".join(map(channels.in_words, self._psfs)))]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.options import NUMBER, check_choice, non_negative, one_of
+from crfdask.options import NUMBER, check_choice, non_negative, one_of, option
 from crfdask.solver.crf import tables
 from crfdask.solver.crf.presets import PAPER, PAPER_STAGES, Schedule
 from crfdask.solver.crf.stage import Stage
@@ -59,14 +59,10 @@ class Denoise(Request):
     change_caption = "What was removed, amplified. It should look like noise."
     gains_from_stacks = True
     takes_sites = True
-    keys: ClassVar = {
-        "looks": NUMBER,
-        "speckle": one_of(*SPECKLE_FORMS),
-        "smooth_blanks": one_of(*BLANKS),
-    }
+    borrowed_keys: ClassVar = {"smooth_blanks": one_of(*BLANKS)}
 
-    looks: float | None = None
-    speckle: str | None = None
+    looks: float | None = option(None, NUMBER)
+    speckle: str | None = option(None, one_of(*SPECKLE_FORMS))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,9 +97,6 @@ class Denoise(Request):
         found = ("jpeg_quality", kind.quantisation.quality), ("noise_share", restorer.noise_share)
         of_file = Evidence("noise", FOUND, 1.0, "the file gives JPEG's rounding", figures(found))
         return Finding(restorer, (*evidence * bool(restorer.noise_share), of_file))
-
-    def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Any:
-        return self.examine(kind, sample, None).restorer
 
     def habits(self, restorer: Any) -> Habits:
         if _only_rounds(restorer):  # Its limits are the guard.

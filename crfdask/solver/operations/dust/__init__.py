@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.options import FLAG, NUMBER, check_choice, non_negative, one_of
+from crfdask.options import FLAG, NUMBER, check_choice, non_negative, one_of, option
 from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
@@ -35,11 +34,10 @@ class Dust(Finder):
     operation = "dust"
     change_caption = "Orange pixels were replaced. They are not measurements."
     fills = True
-    keys: ClassVar = {"dust": one_of(*_CHOICES), "sensitivity": NUMBER, "grain": FLAG}
 
-    dust: str = "auto"
-    sensitivity: float = 1.0
-    grain: bool = True
+    dust: str = option("auto", one_of(*_CHOICES))
+    sensitivity: float = option(1.0, NUMBER)
+    grain: bool = option(True, FLAG)
 
     def __post_init__(self) -> None:
         super().__post_init__()

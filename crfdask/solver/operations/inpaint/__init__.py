@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.options import NUMBER, PATH, WHOLE, one_of, whole_number
+from crfdask.options import NUMBER, PATH, WHOLE, one_of, option, whole_number
 from crfdask.solver.crf import tables
 from crfdask.solver.crf.presets import PAPER, PAPER_STAGES, Schedule
 from crfdask.solver.crf.stage import Stage
@@ -40,10 +40,11 @@ class Inpaint(Request):
     operation = "inpaint"
     change_caption = "Orange pixels were filled in. They are not measurements."
     fills = gains_from_stacks = True
-    keys: ClassVar = {"mask": PATH, "missing": NUMBER | one_of("nan", "nodata"), "max_gap": WHOLE}
 
-    missing_value: float | str | None = None
-    max_gap: int = DEFAULT_MAX_GAP
+    missing_value: float | str | None = option(
+        None, mask=PATH, missing=NUMBER | one_of("nan", "nodata")
+    )
+    max_gap: int = option(DEFAULT_MAX_GAP, WHOLE)
 
     def __post_init__(self) -> None:
         super().__post_init__()

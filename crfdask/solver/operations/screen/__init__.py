@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -36,7 +35,6 @@ class Screen(Finder):
     change_caption = "What was removed, amplified. It should be dots."
     takes_sites = False
     keeps_range = False  # Clipped paper between the dots is part of a tone.
-    keys: ClassVar = {}
 
     only_offers: bool = False
 

@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.options import NUMBER, TEXT
+from crfdask.options import NUMBER, TEXT, option
 from crfdask.solver.evidence import ABSENT, FOUND, Evidence, Sign
 from crfdask.solver.image.region import Region
 from crfdask.solver.image.tile import ImageKind, Tile
@@ -44,9 +44,8 @@ class Stripes(Finder):
     operation = "stripes"
     change_caption = "Stripes that were removed show as straight lines."
     fills = True
-    keys: ClassVar = {"stripes": TEXT | NUMBER}
 
-    stripes: str | float = "auto"
+    stripes: str | float = option("auto", TEXT | NUMBER)
 
     def __post_init__(self) -> None:
         super().__post_init__()
