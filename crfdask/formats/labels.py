@@ -57,7 +57,7 @@ def _place(store: str, name: str) -> str:
 
 
 def _of_store(source: Source) -> Labels:
-    is_ours = "Zarr" in source.reader.format and source.metadata.history
+    is_ours = source.reader.is_store and source.metadata.history
     return stored_labels(source.path, source.metadata.history[-1]) if is_ours else {}
 
 

@@ -110,13 +110,15 @@ class Reader:
     blocks
         The shape of the smallest piece that can be decoded.
     format
-        The format's name, for people.
+        The format's name, for people. Nothing is decided by it.
     mask_bands
         The number of bands that `read_mask` returns; 0 if the file has no mask.
     slow
         Whether a small window costs far more than its share of the whole.
     is_bare_array
         Whether the format says nothing of colour, so that only the axes can.
+    is_store
+        Whether it is a Zarr store, which has levels as a matter of course and may be our own.
     is_lossy
         Whether flat areas beside an edge may ring.
     jpeg
@@ -130,6 +132,7 @@ class Reader:
     mask_bands = 0
     slow = False
     is_bare_array = False
+    is_store = False
     is_lossy = False
     jpeg: JpegHeader | None = None
     has_true_alpha = False

@@ -9,10 +9,9 @@ from typing import Protocol
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.export.raster import Raster
-from crfdask.formats.store.layout import WORK_SUFFIX
+from crfdask.formats.store.layout import STORE_SUFFIX, WORK_SUFFIX
 from crfdask.stored import Json
 
-STORE_SUFFIX = ".zarr"
 # By the end of a name: the module for a plain image, and that for a georeferenced one.
 FORMATS = {
     (".ome.tif", ".ome.tiff"): ("ome_tiff", "ome_tiff"),
@@ -27,6 +26,8 @@ class FileFormat(Protocol):
 
     HOLDS_SEVERAL: bool
     """Whether one file can hold several images."""
+    LABELS_SEVERAL: bool
+    """Whether it can hold a slide's label beside them."""
 
     def check(self, raster: Raster) -> dict[str, bool]:
         """Refuse pixels that it cannot hold. Return warnings, each with whether it applies."""

@@ -29,6 +29,7 @@ from crfdask.stored import Json
 _PHOTOMETRIC = {"rgb": "RGB", "cmyk": "CMYK", "inverted": "MINISWHITE"}
 _MOST_BANDS = 65_535
 HOLDS_SEVERAL = True
+LABELS_SEVERAL = False
 # Tags that GDAL writes on request, and that can then give way to those it cannot write.
 _STAND_INS = {280: "TIFFTAG_MINSAMPLEVALUE", 281: "TIFFTAG_MAXSAMPLEVALUE"}
 _STAND_INS |= {50908: "TIFF_RSID", 50909: "GEO_METADATA"}

@@ -27,6 +27,7 @@ from crfdask.formats.read.optional import library
 from crfdask.stored import Json
 
 HOLDS_SEVERAL = True
+LABELS_SEVERAL = False
 _STRIP_BYTES = 16 << 20
 _RECORDED = ("tags", "bits", "units")
 _HELD = {*ALWAYS_HELD, *_RECORDED, "nodata", "packed"} - {"alpha", "icc", "xmp", "iptc", "exif"}

@@ -18,6 +18,7 @@ from crfdask.formats.optics import with_optics
 from crfdask.stored import Json
 
 HOLDS_SEVERAL = True
+LABELS_SEVERAL = True
 _HELD = set(tiff.HELD) - set(GEOREFERENCING)
 read_stamp = tiff.read_stamp
 

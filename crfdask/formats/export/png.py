@@ -24,6 +24,7 @@ _FILTER_UP = 2
 _PRIMARIES = ("FF0000", "00FF00", "0000FF")
 _OF_A_STAIN = ("band_names", "band_colors", "optics")
 HOLDS_SEVERAL = False
+LABELS_SEVERAL = False
 MAX_PNG_PIXELS = 1 << 28
 MAX_PNG_SIDE = 1_000_000
 

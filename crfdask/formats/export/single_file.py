@@ -56,13 +56,14 @@ def _settled(encoding: Encoding, labels: list[str]) -> tuple[Encoding, dict[str,
 
 def check_several(out: str, count: int, keep_label: bool = False) -> None:
     """Refuse an output that cannot hold this many images."""
-    is_plain = not is_store_name(out) and ".ome." not in location.name_of(out).lower()
-    if count > 1 and keep_label and is_plain:
+    if count == 1 or is_store_name(out):
+        return
+    if keep_label and not format_of(out).LABELS_SEVERAL:
         raise InputError(
             f"{location.redact(out)} cannot hold a label beside {count} images. Write .ome.tif or "
             ".zarr, or put {series} in the name for a file each."
         )
-    if count > 1 and not is_store_name(out) and not format_of(out).HOLDS_SEVERAL:
+    if not format_of(out).HOLDS_SEVERAL:
         raise InputError(
             f"{location.redact(out)} can hold one image, and there are {count}. Write .tif or "
             ".zarr, put {series} in the name for a file each, or choose one with --series."

@@ -43,6 +43,7 @@ HELD = (*ALWAYS_HELD, *_BY_BAND, *GEOREFERENCING, "nodata", "infrared", "bits", 
 # The description's place may be taken by the axes.
 RECORDED = ("png_color", "band_roles", "band_tags", "infrared", "bits", "packed", "tags")
 HOLDS_SEVERAL = True
+LABELS_SEVERAL = False
 
 
 @dataclass(frozen=True)

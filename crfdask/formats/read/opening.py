@@ -21,6 +21,7 @@ from crfdask.formats.read.embedded import upright_xmp
 from crfdask.formats.read.extra_band import ALPHA_READINGS, with_extra_band
 from crfdask.formats.reader import damaged, decoding
 from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.store.layout import STORE_SUFFIX
 from crfdask.formats.throttling import advice
 from crfdask.options import check_choice
 
@@ -95,7 +96,7 @@ def _holds(folder: str, pattern: str | bytes) -> bool:
 
 
 def _names_a_store(url: str) -> bool:
-    return any(part.lower().endswith(".zarr") for part in location.redact(url).split("/")[3:])
+    return any(part.lower().endswith(STORE_SUFFIX) for part in location.redact(url).split("/")[3:])
 
 
 def _check_array(source: Source) -> None:

@@ -18,6 +18,7 @@ from crfdask.formats.store.compressors import compressor_for
 from crfdask.grid import TileGrid
 from crfdask.stored import Json, from_stored_keys, stored, stored_keys
 
+STORE_SUFFIX = ".zarr"
 WORK_SUFFIX = ".crfdask-work"
 
 PRIVATE = ".crfdask"
@@ -34,7 +35,7 @@ _CF_NAMES = {"T": "time", "Z": "z", "C": "channel"}
 def _is_pyramid(source: Source) -> bool:
     """Tell whether a file has levels. Stores have them as a matter of course, so do not count."""
     try:
-        return "Zarr" not in source.reader.format and bool(source.reader.overviews())
+        return not source.reader.is_store and bool(source.reader.overviews())
     except InputError:  # A damaged level is no reason to refuse the full resolution.
         return True
 

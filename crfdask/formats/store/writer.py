@@ -272,6 +272,8 @@ def _has(url: str, key: str) -> bool:
 class _StoreReader(Reader):
     """Reads one level of one layer, in any order of axes that keeps the planes' own order."""
 
+    is_store = True
+
     def __init__(self, url: str, layout: StoreLayout, layer: str, level: int, axes: str) -> None:
         self.layout, self.layer, self.level, self.axes = layout, layer, level, axes
         array = layout.array(url, layer, level)

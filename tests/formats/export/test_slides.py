@@ -12,7 +12,7 @@ from skimage import data
 from crfdask import InputError
 from crfdask.formats import open_source
 from crfdask.formats.encoding import Encoding
-from crfdask.formats.export.single_file import check_export, export
+from crfdask.formats.export.single_file import check_export, check_several, export
 from crfdask.formats.labels import read_labels
 from tests.formats.helpers import copy_to_store, loaded, picture, srgb_profile, write_geotiff
 from tests.jobs.support import QUICK_FLAGS, files_of, invoke, summary_of
@@ -264,3 +264,11 @@ def test_jpeg_would_blur_nodata_and_is_refused(tmp_path):
     source = write_geotiff(tmp_path / "in.tif", picture((1, 40, 40)), nodata=0)
     with pytest.raises(InputError, match="nodata"):
         copied(source, tmp_path / "out.tif", compression="jpeg")
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.copy.tif", "a.ome.fits"])
+def test_the_format_and_not_its_name_decides_on_a_label_beside_several_images(name):
+    for able in ("a.OME.tiff", "a.zarr"):
+        check_several(able, 2, keep_label=True)
+    with pytest.raises(InputError, match="label beside 2 images"):
+        check_several(name, 2, keep_label=True)

@@ -27,11 +27,11 @@ _PICTURES = ("JP2OpenJPEG", "BMP", "WEBP", "PNM", "HFA", "NITF", "TGA", "SGI")
 _HAVE_HEADERS = ("ENVI", "EHdr")
 
 
-def with_sidecars(source: Source) -> Source:
+def with_sidecars(source: Source, driver: str) -> Source:
     """Add the georeferencing of a PNG or JPEG from the files beside it."""
     if not sidecars(source.path):
         return source
-    source = with_metadata(source, source.reader.format)
+    source = with_metadata(source, driver)
     if not source.metadata.is_georeferenced:
         return source
     # The transform refers to the pixels as they are stored.

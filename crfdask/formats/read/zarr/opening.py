@@ -61,10 +61,11 @@ def _open_node(path: str, zipped: bool, key: str = "", **options: Any) -> Any:
 
 
 class _ZarrReader(Reader):
+    is_store = True
+
     def __init__(self, path: str, zipped: bool, array: Any, name: str) -> None:
         super().__init__(path, array.shape, array.dtype, array.chunks, name)
         self.zipped, self.key, self.zarr_format = zipped, array.path, array.metadata.zarr_format
-
         self.smaller: list[str] = []
 
     def overviews(self) -> list[Reader]:
