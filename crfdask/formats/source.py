@@ -46,7 +46,8 @@ class ReadOptions:
     version
         Read as the release that wrote this format version did, to finish one of its runs.
     in_part
-        Read as the releases did that missed part of a CZI, or took a preview, for the same reason.
+        Read as the releases did that missed part of a CZI or a world file, or took a preview,
+        for the same reason.
     """
 
     series: int | str | None = None

@@ -105,9 +105,13 @@ def as_begun(job: Job) -> Job:
 
 
 def _reads_more(job: Job, record: Record, first: Json) -> bool:
-    """Tell whether the input now gives another shape, or more images, than the record has."""
+    """Tell whether the input now gives another shape, more images, or a place on a map.
+
+    A picture with a place is not turned upright, so its pixels may differ in the same shape.
+    """
     try:
         source = open_source(job.input, **job.reading | first)
     except InputError:  # A preview that was restored is now refused.
         return True
-    return list(source.shape) != record["shape"] or bool(source.pages)
+    is_newly_placed = source.metadata.is_georeferenced and Output(job.output).is_unplaced(record)
+    return list(source.shape) != record["shape"] or bool(source.pages) or is_newly_placed

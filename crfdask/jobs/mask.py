@@ -10,7 +10,6 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import Source, open_source
 from crfdask.grid import Rectangle
-from crfdask.stored import FORMAT_VERSION
 
 # JPEG rings round each stroke, by less than this share of the stroke's own colour.
 _RINGING = 0.25
@@ -87,7 +86,8 @@ def _meaning_of_alpha(mask: Source) -> str:
 
 
 def _open_fitting(path: str, image: Source, reading: dict) -> Source:
-    mask = open_source(path, version=reading.get("version", FORMAT_VERSION))
+    as_begun = {name: reading[name] for name in ("version", "in_part") if name in reading}
+    mask = open_source(path, **as_begun)
     if mask.pages and reading.get("series") in mask.pages:
         mask = open_source(path, series=reading["series"])
     if _fits(mask, image):

@@ -56,10 +56,10 @@ def restore_file(
 def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> Summary:
     """Run a job, on a cluster that other jobs may share unless it runs ``alone``."""
     started, begun = time.monotonic(), as_begun(job)
-    if begun.in_part and _was_misread(job, begun):
+    if begun.in_part and (missed := _missed(job, begun)):
         progress.warn(
-            f"{redact(job.output)} was begun by an earlier crfdask, which missed a page or a band "
-            "of the input. Remove it to restore them all."
+            f"{redact(job.output)} was begun by an earlier crfdask, which missed {missed} of the "
+            "input. Remove it to restore the input in full."
         )
     parts = split(begun)
     if list(parts.values()) == [begun]:
@@ -87,11 +87,15 @@ def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> S
     return summary | {"seconds": round(time.monotonic() - started, 3)}
 
 
-def _was_misread(job: Job, begun: Job) -> bool:
+def _missed(job: Job, begun: Job) -> str | None:
+    """Name what the release that began an output did not read."""
     try:
-        return _source(job).pages + _source(job).shape != _source(begun).shape
+        now, then = _source(job), _source(begun)
     except InputError:  # Reading it rightly needs an extra, and finishing the old run does not.
-        return True
+        return "a page or a band"
+    if now.metadata.is_georeferenced and not then.metadata.is_georeferenced:
+        return "the georeferencing"
+    return "a page or a band" if now.pages + now.shape != then.shape else None
 
 
 class _Collection:

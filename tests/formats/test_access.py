@@ -1,6 +1,8 @@
 """What is absent, what is forbidden, and what stands beside a remote image."""
 
+import dataclasses
 import json
+import shutil
 
 import fsspec
 import numpy as np
@@ -13,8 +15,10 @@ from PIL import Image
 
 from crfdask import InputError
 from crfdask.formats import location, open_source, throttling
+from crfdask.jobs.parts import restore_file
 from crfdask.jobs.spec.pipeline import _expand
 from tests.formats.helpers import TRANSFORM, copy_to_store, picture, read_all
+from tests.jobs.support import noisy_picture, pixels_of, quick_job
 from tests.s3 import Front, throttled_s3
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -151,6 +155,36 @@ def test_a_world_file_places_a_remote_image_as_it_does_a_local_one(
     assert rasterio.CRS.from_wkt(remote.metadata.crs) == "EPSG:32633"
     # Stored runs have only this world file in their fingerprint, and must still resume.
     assert remote.reader.files[1:] == [f"{front.url}/a.pgw"] * (name == "a.png")
+
+
+@pytest.mark.parametrize(
+    ("name", "world", "orientation", "is_remote"),
+    [
+        ("a.jpg", "a.jgw", 3, True),
+        ("a.jpg", "a.jgw", 6, True),
+        ("a.tif", "a.tfw", 2, True),
+        ("a.JPG", "a.JGW", 3, False),
+    ],
+)
+def test_a_run_that_began_without_the_world_file_goes_on_upright(
+    tmp_path, web, name, world, orientation, is_remote
+):
+    write_map(tmp_path, name, world)
+    (exif := Image.Exif())[274] = orientation
+    Image.fromarray(noisy_picture(48, 80)).save(tmp_path / name, exif=exif)
+    out = tmp_path / "out.zarr"
+    job = quick_job(f"{web.url}/{name}" if is_remote else tmp_path / name, out)
+    restore_file(dataclasses.replace(job, in_part=True))
+    begun = pixels_of(out)
+    upright = read_all(open_source(shutil.copy(tmp_path / name, tmp_path / "alone")))
+    assert np.corrcoef(begun.ravel(), upright.ravel())[0, 1] > 0.8
+    (out / ".zgroup").unlink()
+    (out / ".zmetadata").unlink(missing_ok=True)
+    (out / ".crfdask/marks/0/0/0").unlink()
+    assert restore_file(job)["tiles_computed"] == 1
+    np.testing.assert_array_equal(pixels_of(out), begun)
+    restore_file(dataclasses.replace(job, overwrite=True))
+    assert open_source(out).metadata.is_georeferenced
 
 
 def test_a_signature_for_one_file_opens_it(tmp_path, front):

@@ -135,7 +135,7 @@ def open_jpeg(path: str, size: int, how: ReadOptions) -> Source:
     reader = _JpegReader(path, shape, np.uint8, "JPEG")
     reader.jpeg = header
     source = with_exif(Source(reader, "YXS"[: len(shape)], metadata), info.get("exif"))
-    return with_sidecars(_with_segments(source, picture.applist), "JPEG")
+    return with_sidecars(_with_segments(source, picture.applist), how, "JPEG")
 
 
 def _with_segments(source: Source, segments: list[tuple[str, bytes]]) -> Source:

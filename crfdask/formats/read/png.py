@@ -193,7 +193,7 @@ def open_png(path: str, size: int, how: ReadOptions) -> Source:
     others = sorted(set(chunks) - {*_KNOWN_CHUNKS.split(), *COLOR_CHUNKS})
     words = {"acTL": "all frames but the first", "sBIT": "the significant bits (sBIT)"}
     source = source.lacking(*(words.get(kind, f"the PNG chunk {kind}") for kind in others))
-    return with_sidecars(with_photoshop(with_exif(source, exif), resources), "PNG")
+    return with_sidecars(with_photoshop(with_exif(source, exif), resources), how, "PNG")
 
 
 def dots_per_inch(per_meter: int) -> float:

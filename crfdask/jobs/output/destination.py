@@ -107,6 +107,12 @@ class Output:
             "leaves it alone. Choose another output, or remove it yourself."
         )
 
+    def is_unplaced(self, record: Record) -> bool:
+        """Tell whether the store, or a collection's first, was begun without georeferencing."""
+        url = join(self.store_url, str(record.get("first", "")))
+        is_begun = Store.state(url) in ("finished", "unfinished")
+        return is_begun and not Store.open(url).layout.metadata.is_georeferenced
+
     def has_leftovers(self) -> bool:
         """Tell whether a run that finished was killed before it had tidied up."""
         if self.is_file:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.source import ReadOptions
 
 # Six numbers need far fewer bytes. A server may answer any name with the image itself.
 _LONGEST_WORLD_FILE = 4096
@@ -38,7 +39,7 @@ def _usual_places(path: str) -> list[str]:
     return _places(path, names)
 
 
-def sidecars(path: str) -> list[str]:
+def sidecars(path: str, how: ReadOptions) -> list[str]:
     """Return the files beside `path` that may give it georeferencing or a mask."""
     found = []
     for place in dict.fromkeys([*_usual_places(path), *_world_files(path)]):
@@ -47,7 +48,7 @@ def sidecars(path: str) -> list[str]:
         except OSError as error:
             if error.errno != errno.ENAMETOOLONG:
                 raise
-    return found
+    return fingerprinted(path, found) if how.in_part else found
 
 
 def fingerprinted(path: str, found: list[str]) -> list[str]:
@@ -59,9 +60,9 @@ def fingerprinted(path: str, found: list[str]) -> list[str]:
     return [] if is_signed else [place for place in found if place in _usual_places(path)]
 
 
-def with_world_file(metadata: Metadata, path: str) -> Metadata:
+def with_world_file(metadata: Metadata, path: str, how: ReadOptions) -> Metadata:
     """Add what GDAL overlooks: the world file of a URL, and the ``.prj`` that goes with any."""
-    if location.is_remote(path) and not (metadata.transform or metadata.gcps):
+    if location.is_remote(path) and not (metadata.transform or metadata.gcps or how.in_part):
         metadata = metadata.replace(transform=_transform_beside(path))
     if metadata.transform and not metadata.crs:
         metadata = metadata.replace(crs=_crs_beside(path))

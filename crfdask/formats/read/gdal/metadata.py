@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from crfdask.formats.metadata import RECORD_KEY, Metadata
 from crfdask.formats.read.gdal.beside import with_world_file
 from crfdask.formats.read.gdal.pixels import has_one_nodata
-from crfdask.formats.source import Source
+from crfdask.formats.source import ReadOptions, Source
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
@@ -33,9 +33,11 @@ _STALE_TAG = re.compile(
 )
 
 
-def with_description(source: Source, opened: DatasetReader, alpha: int | None) -> Source:
+def with_description(
+    source: Source, opened: DatasetReader, alpha: int | None, how: ReadOptions
+) -> Source:
     """Add all that GDAL says of a file and its bands, and name what has no place."""
-    metadata = with_world_file(read_metadata(opened, source.metadata, alpha), source.path)
+    metadata = with_world_file(read_metadata(opened, source.metadata, alpha), source.path, how)
     bits = opened.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") or opened.tags(
         ns="IMAGE_STRUCTURE"
     ).get("NBITS")

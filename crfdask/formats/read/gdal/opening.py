@@ -27,11 +27,11 @@ _PICTURES = ("JP2OpenJPEG", "BMP", "WEBP", "PNM", "HFA", "NITF", "TGA", "SGI")
 _HAVE_HEADERS = ("ENVI", "EHdr")
 
 
-def with_sidecars(source: Source, driver: str) -> Source:
+def with_sidecars(source: Source, how: ReadOptions, driver: str) -> Source:
     """Add the georeferencing of a PNG or JPEG from the files beside it."""
-    if not sidecars(source.path):
+    if not sidecars(source.path, how):
         return source
-    source = with_metadata(source, driver)
+    source = with_metadata(source, how, driver)
     if not source.metadata.is_georeferenced:
         return source
     # The transform refers to the pixels as they are stored.
@@ -44,9 +44,9 @@ def with_sidecars(source: Source, driver: str) -> Source:
     return source.replace(appearance=looks, content="classes" if is_map else source.content)
 
 
-def with_metadata(source: Source, driver: str, part: str | None = None) -> Source:
+def with_metadata(source: Source, how: ReadOptions, driver: str, part: str | None = None) -> Source:
     """Add what GDAL knows about a file whose pixels another reader decodes."""
-    beside = sidecars(source.path)
+    beside = sidecars(source.path, how)
     with dataset(source.path, driver, part, has_sidecars=bool(beside)) as opened:
         is_stored = source.appearance.bands(1) == 1
         alpha = source.alpha_band % opened.count if source.has_alpha and is_stored else None
@@ -57,7 +57,7 @@ def with_metadata(source: Source, driver: str, part: str | None = None) -> Sourc
             else:
                 metadata = source.metadata.replace(alpha="straight")
                 source = source.replace(metadata=metadata, alpha_band=alpha)
-        source = with_description(source, opened, alpha)
+        source = with_description(source, opened, alpha, how)
         content = "classes" if _is_thematic(opened) else source.content
     source.reader.files += fingerprinted(source.path, beside)
     return source.replace(content=content)
@@ -74,7 +74,7 @@ def with_pixels(source: Source, driver: str, part: str | None = None) -> Source:
 def open_gdal(path: str, size: int, how: ReadOptions, driver: str | None = None) -> Source:
     """Open a file whose pixels and metadata both come from GDAL."""
     driver = driver or find_driver(path)
-    beside = driver in _HAVE_HEADERS or (driver != "VRT" and bool(sidecars(path)))
+    beside = driver in _HAVE_HEADERS or (driver != "VRT" and bool(sidecars(path, how)))
     with dataset(path, driver, has_sidecars=beside) as opened:
         parts: Sequence[str | None] = [None] if opened.count else _subdatasets(path, opened)
     names = [(part or "").rpartition(":")[2].strip('"/') for part in parts]
@@ -96,7 +96,7 @@ def open_gdal(path: str, size: int, how: ReadOptions, driver: str | None = None)
             metadata = metadata.replace(color="rgb")
         axes = "YX" if opened.count == 1 else "YXS" if metadata.color == "rgb" else "CYX"
         source = Source(GdalReader(path, opened, axes, parts[place]), axes, metadata)
-        source = with_description(source, opened, alpha).replace(
+        source = with_description(source, opened, alpha, how).replace(
             alpha_band=-1 if alpha is None else alpha, series=place, series_names=tuple(names)
         )
         if opened.colorinterp[0].name == "palette":

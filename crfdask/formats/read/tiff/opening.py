@@ -96,9 +96,9 @@ def _open(opened: OpenTiff, how: ReadOptions, messages: list[str]) -> Source:
     source = source.replace(**{name: getattr(contents, name) for name in contents._fields[1:]})
     part = f"GTIFF_DIR:off:{header.offset}:{path}" if header.index else None
     if any(code in header.tags for code in _GDAL_TAGS) or (
-        not header.index and gdal.sidecars(path)
+        not header.index and gdal.sidecars(path, how)
     ):
-        source = gdal.with_metadata(source, "GTiff", part)
+        source = gdal.with_metadata(source, how, "GTiff", part)
     companions = _companions(file, chosen) if reader.shape == header.shape else []
     for page in companions:
         if page.shape == header.shaped[2:4] and not (is_infrared(page) and how.version > 1):
