@@ -90,25 +90,7 @@ def restore(
     >>> print(crfdask.restore(striped).std() < 2)
     True
     """
-    request = Restore(
-        fix=fix,
-        insist=insist,
-        stripes=stripes,
-        dust=dust,
-        sensitivity=sensitivity,
-        sigma=sigma,
-        preset=preset,
-        prior=prior,
-        halo=halo,
-        along=None if stack_axis is None else "z",
-        strength=strength,
-        independent_channels=independent_channels,
-        joint_channels=joint_channels,
-        smooth_blanks=smooth_blanks,
-        looks=looks,
-        speckle=speckle,
-    )
-    return _restore(request, UserArray(image, channel_axis, infrared, stack_axis), tile, workers)
+    return _restore(Restore, **locals())
 
 
 def diagnose(
@@ -216,20 +198,7 @@ def denoise(
     >>> print(crfdask.denoise(noisy).std() < 2)
     True
     """
-    request = Denoise(
-        sigma=sigma,
-        preset=preset,
-        prior=prior,
-        halo=halo,
-        along=None if stack_axis is None else "z",
-        strength=strength,
-        independent_channels=independent_channels,
-        joint_channels=joint_channels,
-        smooth_blanks=smooth_blanks,
-        looks=looks,
-        speckle=speckle,
-    )
-    return _restore(request, UserArray(image, channel_axis, None, stack_axis), tile, workers)
+    return _restore(Denoise, **locals())
 
 
 def inpaint(
@@ -282,20 +251,7 @@ def inpaint(
     >>> print(crfdask.inpaint(scan, scan == 0, preset="fast")[30, :3])
     [80 80 80]
     """
-    request = Inpaint(
-        sigma=sigma,
-        preset=preset,
-        prior=prior,
-        halo=halo,
-        along=None if stack_axis is None else "z",
-        strength=strength,
-        independent_channels=independent_channels,
-        joint_channels=joint_channels,
-        max_gap=max_gap,
-    )
-    array = UserArray(image, channel_axis, None, stack_axis)
-    array.mark_missing(missing)
-    return _restore(request, array, tile, workers)
+    return _restore(Inpaint, **locals())
 
 
 def deblur(
@@ -348,23 +304,8 @@ def deblur(
     >>> print(np.diff(crfdask.deblur(blurred, "motion:3,0", 0.1, preset="fast")[32]).max() > 80)
     True
     """
-    if is_psf_file(psf):
-        from crfdask.jobs.spec.files import read_psf
-
-        psf = read_psf(psf)
-    request = Deblur(
-        sigma=sigma,
-        preset=preset,
-        prior=prior,
-        halo=halo,
-        along=None if stack_axis is None else "z",
-        strength=strength,
-        independent_channels=independent_channels,
-        joint_channels=joint_channels,
-        smooth_blanks=smooth_blanks,
-        psf=psf,
-    )
-    return _restore(request, UserArray(image, channel_axis, None, stack_axis), tile, workers)
+    psf = _read_if_file(psf)
+    return _restore(Deblur, **locals())
 
 
 def estimate_noise(image: object, *, channel_axis: int | str | None = None) -> NoiseModel:
@@ -417,7 +358,31 @@ def estimate_psf(image: object, *, channel_axis: int | str | None = None) -> Psf
     return Psf(*estimate_blur(array.kind, draw_sample(whole.shape, array.kind, whole.read), whole))
 
 
-def _restore(request: Request, array: UserArray, tile: int | None, workers: int | None) -> Any:
+def _read_if_file(psf: Any) -> Any:
+    if not is_psf_file(psf):
+        return psf
+    from crfdask.jobs.spec.files import read_psf
+
+    return read_psf(psf)
+
+
+def _restore(
+    operation: type[Request],
+    *,
+    image: object,
+    channel_axis: int | str | None,
+    stack_axis: int | str | None,
+    tile: int | None,
+    workers: int | None,
+    infrared: object = None,
+    missing: object = None,
+    **options: Any,
+) -> Any:
+    """Take all of a public function's arguments. Those not named here are the request's options."""
+    request = operation(**options, along=None if stack_axis is None else "z")
+    array = UserArray(image, channel_axis, infrared, stack_axis)
+    if operation is Inpaint:
+        array.mark_missing(missing)
     tile = None if tile is None else whole_number("tile", tile, 1)
     workers = None if workers is None else whole_number("workers", workers, 1)
     arguments = (request, array.kind, array.layers, tile)

@@ -1,27 +1,11 @@
 """``restore``, ``denoise``, ``inpaint`` and ``deblur``."""
 
+import dataclasses
 from typing import Any
 
 import click
 
 from crfdask.cli import options
-
-_JOB_OPTIONS = (
-    "input",
-    "output",
-    "mask",
-    "series",
-    "axes",
-    "alpha",
-    "mask_per_band",
-    "tile",
-    "zarr_format",
-    "compression",
-    "quality",
-    "keep_label",
-    "overwrite",
-)
-_CLUSTER_OPTIONS = ("workers", "memory", "scheduler")
 
 _common = options.together(
     click.argument("input", metavar="IN"),
@@ -120,6 +104,11 @@ def deblur(**given: Any) -> None:
     _restore("deblur", **given)
 
 
+def _take_fields(cls: type, given: dict[str, Any]) -> dict[str, Any]:
+    """Remove the options that are fields of a dataclass, and return them."""
+    return {f.name: given.pop(f.name) for f in dataclasses.fields(cls) if f.name in given}
+
+
 def _restore(
     operation: str,
     *,
@@ -139,8 +128,7 @@ def _restore(
     from crfdask.jobs.summary import PART_DONE
 
     given = {name: value for name, value in given.items() if value is not None}
-    files = {name: given.pop(name) for name in _JOB_OPTIONS if name in given}
-    cluster = ClusterSpec(**{name: given.pop(name) for name in _CLUSTER_OPTIONS if name in given})
+    files, cluster = _take_fields(Job, given), ClusterSpec(**_take_fields(ClusterSpec, given))
     files["share"] = options.share_of(part, cluster.scheduler)
     job = Job(steps=(make_step(operation, has_mask="mask" in files, **given),), **files)
     check_report(report, [job])
