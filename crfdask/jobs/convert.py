@@ -1,6 +1,5 @@
 """Convert a finished store to a single file, outside any run."""
 
-import os
 import time
 
 from crfdask.errors import InputError, RunError
@@ -12,14 +11,8 @@ from crfdask.jobs.retries import unreachable_is_bad_input
 from crfdask.stored import Json
 
 
-def export_store(
-    store: str | os.PathLike[str],
-    output: str | os.PathLike[str],
-    *,
-    overwrite: bool = False,
-    encoding: Encoding | None = None,
-) -> Json:
-    """Write a store as a TIFF or a PNG, and return the paths, the time and the warnings."""
+def export_store(store: str, output: str, *, overwrite: bool, encoding: Encoding) -> Json:
+    """Write a store as a single file, and return the paths, the time and the warnings."""
     started, store, output = time.monotonic(), absolute(store), absolute(output)
     with unreachable_is_bad_input():
         Output(output).check_place([store])

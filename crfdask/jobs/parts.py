@@ -13,20 +13,20 @@ from typing import TYPE_CHECKING
 
 from crfdask.errors import InputError
 from crfdask.formats import Source, location, open_source
-from crfdask.formats.export.single_file import check_export, check_several, export, with_encoding
+from crfdask.formats.export.single_file import check_export, check_several, with_encoding
 from crfdask.formats.labels import label_names
 from crfdask.formats.location import redact
 from crfdask.formats.store.collection import read_parts, write_parts
+from crfdask.jobs.attempt import Attempt
 from crfdask.jobs.checks import CheckedJob, as_begun
-from crfdask.jobs.cluster.dispatch import run_once
 from crfdask.jobs.cluster.manager import Cluster
 from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.output.destination import ExistingOutput, Output, unfinished_images
 from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.progress import Labelled, Progress
 from crfdask.jobs.retries import retried, retried_briefly, unreachable_is_bad_input
-from crfdask.jobs.runner import SMALL_JOB, Run, failures_explained, locked
-from crfdask.jobs.sharing import take_part
+from crfdask.jobs.runner import SMALL_JOB, Run
+from crfdask.jobs.sharing import do_share
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.spec.share import WHOLE, Share
 from crfdask.jobs.summary import COUNTS, PART_DONE, Summary, name_job, nothing_to_do, summarise
@@ -63,7 +63,7 @@ def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> S
         )
     parts = split(begun)
     if list(parts.values()) == [begun]:
-        return Run(begun, cluster, progress, alone).do()
+        return do_share(Run(begun, cluster, progress, alone))
     checked = [CheckedJob.of(part) for part in parts.values()]
     alone = alone and sum(math.prod(one.reader.source.shape) for one in checked) <= SMALL_JOB
 
@@ -83,7 +83,7 @@ def run_job(job: Job, cluster: Cluster, progress: Progress, *, alone: bool) -> S
         summary |= {} if share == WHOLE else {"status": PART_DONE, "part": str(share)}
     else:
         whole = _Collection(whole_of(job, checked), list(parts), run_images, cluster, progress)
-        summary = whole.run() if share == WHOLE else take_part(whole, share, progress)
+        summary = do_share(whole)
     return summary | {"seconds": round(time.monotonic() - started, 3)}
 
 
@@ -98,7 +98,7 @@ def _missed(job: Job, begun: Job) -> str | None:
     return "a page or a band" if now.pages + now.shape != then.shape else None
 
 
-class _Collection:
+class _Collection(Attempt):
     """Restores the images into a collection, and exports that if the output is a single file."""
 
     def __init__(
@@ -109,42 +109,33 @@ class _Collection:
         cluster: Cluster,
         progress: Progress,
     ) -> None:
-        self.checked, self._names, self._run_images = whole, names, run_images
-        self._cluster, self._progress = cluster, progress
-        self._output, self._url = whole.output, whole.output.store_url
+        super().__init__(whole, cluster, progress)
+        self._names, self._run_images, self._url = names, run_images, whole.output.store_url
 
     def run(self) -> Summary:
         """Do whatever remains to be done."""
         self.checked.earlier_work()
-        lock, output = Lock(self._url, self._progress.say), self._output
-        with locked(output, lock), failures_explained(output):
+        with self._locked():
             earlier = self.checked.earlier_work()
-            if earlier and earlier.finished and earlier.record and output.is_file:
-                done = summarise(self.checked.job, earlier.record, "already finished", {})
+            if earlier and earlier.finished and earlier.record and self._output.is_file:
+                done = summarise(self._job, earlier.record, "already finished", {})
                 return self._joined([done | {"tiles_total": 0, "warnings": []}])
             if earlier and earlier.finished:
                 return self._joined(self._run_images(WHOLE))
-            lock.progress = {"stage": "images"}
-            self._begin(earlier, lock)
+            self._lock.progress = {"stage": "images"}
+            self._begin(earlier)
             summaries = self._run_images(WHOLE)
             self._describe(finished=True)
-            if output.is_file:
-                summaries[0]["warnings"] += self._export()
-            output.tidy()
+            if self._output.is_file:
+                self._cluster.start(in_process=True)
+                self._export()
+            self._output.tidy()
             # The parts of a job array may have finished every image.
             return self._joined(summaries) | {"status": "finished"}
 
     def is_open(self) -> bool:
         """Tell whether the collection is there, and hidden from readers."""
         return not (read_parts(self._url) or {"finished": True})["finished"]
-
-    def open(self) -> None:
-        """Begin the collection for all parts."""
-        lock = Lock(self._url, self._progress.say)
-        with locked(self._output, lock), failures_explained(self._output):
-            earlier = self.checked.earlier_work()
-            if not (earlier and earlier.finished):
-                self._begin(earlier, lock)
 
     def write_share(self, share: Share, lease: Lock, earlier: ExistingOutput) -> Summary:
         """Restore the images of one part."""
@@ -154,14 +145,12 @@ class _Collection:
         """Tell whether every image is finished."""
         return not unfinished_images(self._url, len(self._names))
 
-    def _begin(self, earlier: ExistingOutput | None, lock: Lock) -> None:
+    def _begin(self, earlier: ExistingOutput | None) -> None:
         count = len(self._names)
-        self._progress.say(f"The file holds {count} images, which are restored one by one.")
-        for warning in self.checked.warnings:
-            self._progress.warn(warning)
+        self.progress.say(f"The file holds {count} images, which are restored one by one.")
+        self._warn(*self.checked.warnings)
         if earlier is None:
-            lock.confirm()
-            self._output.begin_afresh()
+            self._empty_store()
         self._describe(finished=False)
         self._output.confirm_created()
 
@@ -169,22 +158,10 @@ class _Collection:
         record = self.checked.record
         retried(functools.partial(write_parts, self._url, self._names, record, finished=finished))
 
-    def _export(self) -> list[str]:
-        whole, url = self.checked, self._output.url
-        self._progress.say(f"Writing {redact(url)}.")
-        whole.earlier_work()  # Refuses a file that has appeared there meanwhile.
-        self._cluster.start(in_process=True)
-        write = functools.partial(export, self._url, overwrite=True, encoding=whole.job.encoding)
-        warnings = run_once(self._cluster, write, url, "write it")
-        warnings = [warning for warning in warnings if warning not in whole.warnings]
-        for warning in warnings:
-            self._progress.warn(warning)
-        self._output.remove_work()
-        return warnings
-
     def _joined(self, summaries: list[Summary]) -> Summary:
-        summaries[0]["warnings"] = [*self.checked.warnings, *summaries[0]["warnings"]]
-        return join(self.checked.job, summaries, COUNTS)
+        of_export = [one for one in self._warnings if one not in self.checked.warnings]
+        summaries[0]["warnings"] = [*self.checked.warnings, *summaries[0]["warnings"], *of_export]
+        return join(self._job, summaries, COUNTS)
 
 
 def join(job: Job, parts: list[Summary], totals: Sequence[str]) -> Summary:

@@ -3,31 +3,31 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 import time
 from collections.abc import Iterator
 
-from crfdask.errors import InputError, RunError
-from crfdask.formats.export.single_file import export, with_encoding
+from crfdask.errors import InputError
+from crfdask.formats.export.single_file import with_encoding
 from crfdask.formats.labels import read_labels, store_labels
 from crfdask.formats.location import redact
 from crfdask.formats.store.writer import Store
 from crfdask.grid import TileGrid
 from crfdask.jobs import tasks
+from crfdask.jobs.attempt import Attempt
 from crfdask.jobs.checks import CheckedJob
 from crfdask.jobs.cluster.dispatch import run_once
 from crfdask.jobs.cluster.manager import Cluster
 from crfdask.jobs.file_count import choose_shard, count_files, file_warnings
+from crfdask.jobs.hints import filling_warnings, stack_hints
 from crfdask.jobs.job_input import JobInput
 from crfdask.jobs.levels import Tally, write_level
-from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING, ExistingOutput, Output
+from crfdask.jobs.output.destination import FAILURE_NOTE, STAGING, ExistingOutput
 from crfdask.jobs.output.ledger import Ledger
-from crfdask.jobs.output.lock import Lock, TakenOver
+from crfdask.jobs.output.lock import Lock
 from crfdask.jobs.output.record import Record, job_id
 from crfdask.jobs.progress import Progress
-from crfdask.jobs.retries import is_out_of_room, retried, unreachable_is_bad_input
-from crfdask.jobs.sharing import take_part
+from crfdask.jobs.retries import retried
 from crfdask.jobs.sizing import LEAST_USUAL_SIDE, choose_side
 from crfdask.jobs.spec.job import Job
 from crfdask.jobs.spec.share import WHOLE, Share
@@ -38,38 +38,9 @@ from crfdask.solver.recipe import Recipe
 # holds when the user has not asked for a number of workers.
 _TINY_JOB, SMALL_JOB = 2**20, 2**22
 _MOST_REGIONS_NAMED = 8
-_KEPT = "Nothing written so far is lost; run the same command again to continue."
 
 
-@contextlib.contextmanager
-def locked(output: Output, lock: Lock) -> Iterator[None]:
-    """Hold the right to write an output, and leave nothing behind if nothing is written."""
-    output.note_new_folders()
-    with unreachable_is_bad_input():
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release(last_act=output.remove_if_unused)
-
-
-@contextlib.contextmanager
-def failures_explained(output: Output) -> Iterator[None]:
-    """Tell the user of a failed run how to go on."""
-    try:
-        yield
-    except RunError as error:
-        if isinstance(error, Incomplete | TakenOver) or str(error).endswith(_KEPT):
-            raise
-        raise RunError(f"{error} {_KEPT}") from error
-    except OSError as error:
-        reason = redact(str(error)).rstrip(".")
-        if is_out_of_room(error):
-            reason = f"No room to write {redact(output.url)} ({error.strerror})"
-        raise RunError(f"{reason}. {_KEPT}") from error
-
-
-class Run:
+class Run(Attempt):
     """One attempt at a job, on a cluster that other jobs may share unless it runs ``alone``.
 
     Only if it ``warns`` does it tell what its own output cannot hold.
@@ -79,18 +50,10 @@ class Run:
         self, job: Job, cluster: Cluster, progress: Progress, alone: bool, warns: bool = True
     ) -> None:
         self._started = time.monotonic()
-        self._job, self._cluster, self._progress, self._alone = job, cluster, progress, alone
-        self.checked, self._warns = CheckedJob.of(job), warns
-        self._output = self.checked.output
-        self._lock = Lock(self._output.store_url, progress.say)
+        super().__init__(CheckedJob.of(job), cluster, progress)
+        self._alone, self._warns = alone, warns
         self._timings: dict[str, float] = {}
-        self._warnings: list[str] = []
         self._said: set[str] = set()
-
-    def do(self) -> Summary:
-        """Do the job, or its share of it."""
-        share = self._job.share or WHOLE
-        return self.run() if share == WHOLE else take_part(self, share, self._progress)
 
     def run(self) -> Summary:
         """Do whatever remains to be done, and return the summary."""
@@ -112,20 +75,13 @@ class Run:
             return not store.finished and retried(ledger.is_claimed)
         return False
 
-    def open(self) -> None:
-        """Measure the recipe and choose the tiles for all parts, unless another part has."""
-        with self._locked():
-            earlier = self.checked.earlier_work()
-            if not (earlier and earlier.finished):
-                self._begin(earlier)
-
     def write_share(self, share: Share, lease: Lock, earlier: ExistingOutput) -> Summary:
         """Write the tiles of one part."""
         self._lock = lease
-        with failures_explained(self._output):
+        with self._failures_explained():
             writer = self._begin(earlier)
             with self._timed("share"):
-                tally = write_level(writer, self._cluster, lease, self._progress, share)
+                tally = write_level(writer, self._cluster, lease, self.progress, share)
             self._stop_if_failed(writer.store.record, tally, tally)
             return self._summary(writer.store.record, PART_DONE, tally)
 
@@ -137,12 +93,6 @@ class Run:
             return next(ledger.unmarked(len(TileGrid.of(record))), None) is None
         return False
 
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        self._lock = Lock(self._output.store_url, self._progress.say)
-        with locked(self._output, self._lock), failures_explained(self._output):
-            yield
-
     def _begin(self, earlier: ExistingOutput | None) -> tasks.Writer:
         source = self.checked.reader.source
         for note in (source if self._warns else source.replace(series_names=("",))).notes():
@@ -150,7 +100,7 @@ class Run:
         if not self._job.steps:
             self._say("It has no grey levels to restore, and is copied as it is.")
         self._warn(*self.checked.warnings * self._warns)
-        self._mention_stack()
+        self._say(*stack_hints(self._job, self.checked.reader))
         with self._timed("start"):
             self._start_cluster()
         with self._timed("survey"):
@@ -160,7 +110,7 @@ class Run:
         """Say what a part has not said at an earlier step."""
         for line in lines:
             if line not in self._said:
-                self._progress.say(line)
+                self.progress.say(line)
         self._said.update(lines)
 
     @contextlib.contextmanager
@@ -169,25 +119,6 @@ class Run:
         self._lock.progress = {"stage": phase}
         yield
         self._timings[phase] = round(time.monotonic() - started, 3)
-
-    def _warn(self, *warnings: str) -> None:
-        for warning in warnings:
-            if warning not in self._warnings:
-                self._warnings.append(warning)
-                self._progress.warn(warning)
-
-    def _mention_stack(self) -> None:
-        kind, shape = self.checked.reader.kind, self.checked.reader.source.shape
-        parts = [part for step in self._job.steps for part in step.parts(kind)]
-        if all(part.stack_axis(kind) is None and part.along != "none" for part in parts):
-            letters = [a for a, n in zip(kind.lead, shape, strict=False) if n > 1 and a in "ZTQI"]
-            if letters and any(part.gains_from_stacks for part in parts):
-                named = [a for a in "ZT" if a in letters]
-                option = f"--along {named[0]}" if named else "--along T for time, or Z for depth,"
-                self._say(
-                    f"Each plane is restored alone. {option} uses its neighbours too, which is "
-                    "slower and better."
-                )
 
     def _start_cluster(self) -> None:
         job, reader = self._job, self.checked.reader
@@ -228,8 +159,7 @@ class Run:
         return tasks.Writer(reader, recipe, grid, store, ledger)
 
     def _create_store(self, reader: JobInput, recipe: Recipe, side: int) -> Store:
-        self._lock.confirm()
-        self._output.begin_afresh()
+        self._empty_store()
         depth = recipe.box_depth(reader.source.shape)
         tiles: Record = {"tile": side}
         tiles |= {} if recipe.axis is None else {"stack": [recipe.axis, depth]}
@@ -254,7 +184,7 @@ class Run:
         return store
 
     def _write(self, writer: tasks.Writer) -> Summary:
-        store, how = writer.store, (self._cluster, self._lock, self._progress)
+        store, how = writer.store, (self._cluster, self._lock, self.progress)
         with self._timed("tiles"):
             tally = write_level(writer, *how)
         self._stop_if_failed(store.record, tally, tally)
@@ -263,7 +193,7 @@ class Run:
                 self._stop_if_failed(store.record, tally, write_level(writer.at_level(level), *how))
         self._check_input_unchanged()
         pixels = {name: tally.counts[name] for name in ("pixels_filled", "pixels_left")}
-        self._warn_of_unfilled(writer, pixels)
+        self._warn(*filling_warnings(self._job, writer.recipe, pixels))
         self._lock.check()
         source = self.checked.reader.source
         retried(
@@ -284,25 +214,6 @@ class Run:
                 f"{redact(self._job.input)} or its mask changed during the run, so the tiles may "
                 "not belong together. Run again with --overwrite."
             )
-
-    def _warn_of_unfilled(self, writer: tasks.Writer, pixels: dict[str, int]) -> None:
-        was_told = self._job.mask or any(step.gap_marker is not None for step in self._job.steps)
-        if was_told and not any(pixels.values()):
-            self._warn("No pixel was missing. Check --missing or --mask.")
-        if pixels["pixels_left"] and writer.recipe.image.nodata is None and self._job.mask:
-            self._warn(
-                f"{pixels['pixels_left']:,} masked pixels were not filled, and keep the input's "
-                "values because it has no nodata value. A larger --max-gap fills wider holes."
-            )
-
-    def _export(self) -> None:
-        self._progress.say(f"Writing {redact(self._output.url)}.")
-        self.checked.earlier_work()  # Refuses a file that has appeared there meanwhile.
-        write = functools.partial(
-            export, self._output.store_url, overwrite=True, encoding=self._job.encoding
-        )
-        self._warn(*run_once(self._cluster, write, self._output.url, "write the output"))
-        self._output.remove_work()
 
     def _clean_up_after(self, finished: Record) -> None:
         if not self._output.is_file:

@@ -8,45 +8,29 @@ import contextlib
 import random
 import time
 from collections.abc import Iterator
-from typing import Protocol
 
 from crfdask.errors import InputError
-from crfdask.jobs.checks import CheckedJob
+from crfdask.jobs.attempt import Attempt
 from crfdask.jobs.output import lock
 from crfdask.jobs.output.destination import ExistingOutput
 from crfdask.jobs.output.lock import Busy, Lock, TakenOver
 from crfdask.jobs.progress import Progress
 from crfdask.jobs.retries import retried, unreachable_is_bad_input
-from crfdask.jobs.spec.share import Share
+from crfdask.jobs.spec.share import WHOLE, Share
 from crfdask.jobs.summary import Summary
 
 
-class Divisible(Protocol):
-    """An image with its tiles, or a file with its images."""
-
-    checked: CheckedJob
-
-    def is_open(self) -> bool:
-        """Tell whether the job's unfinished store is ready for parts to write to."""
-
-    def open(self) -> None:
-        """Make it so, under the lock."""
-
-    def write_share(self, share: Share, lease: Lock, earlier: ExistingOutput) -> Summary:
-        """Write one share."""
-
-    def is_written(self) -> bool:
-        """Tell whether every share is written."""
-
-    def run(self) -> Summary:
-        """Do all that remains, under the lock."""
+def do_share(work: Attempt) -> Summary:
+    """Do the whole job, or the share of it that it names."""
+    share = work.checked.job.share or WHOLE
+    return work.run() if share == WHOLE else _take_part(work, share)
 
 
-def take_part(work: Divisible, share: Share, progress: Progress) -> Summary:
+def _take_part(work: Attempt, share: Share) -> Summary:
     """Write one share, and complete the output if no other part is at work or still due."""
     url = work.checked.output.store_url
     with unreachable_is_bad_input():
-        own = _write(work, share, progress)
+        own = _write(work, share)
         if own["status"] != "already finished":
             while not lock.part_at_work(url) and work.is_written():
                 with contextlib.suppress(Busy, TakenOver):
@@ -58,8 +42,8 @@ def take_part(work: Divisible, share: Share, progress: Progress) -> Summary:
     return own | {"part": str(share)}
 
 
-def _write(work: Divisible, share: Share, progress: Progress) -> Summary:
-    output, has_waited = work.checked.output, False
+def _write(work: Attempt, share: Share) -> Summary:
+    output, progress, has_waited = work.checked.output, work.progress, False
     while True:
         if other := retried(lock.holder, output.store_url):
             if not has_waited:
@@ -81,7 +65,7 @@ def _write(work: Divisible, share: Share, progress: Progress) -> Summary:
         _pause()
 
 
-def _look(work: Divisible) -> ExistingOutput | None:
+def _look(work: Attempt) -> ExistingOutput | None:
     try:
         return work.checked.earlier_work()
     except InputError:  # A store that appears or goes between two reads looks like another's.

@@ -13,7 +13,7 @@ from crfdask import Stage
 from crfdask.errors import InputError, RunError
 from crfdask.formats import Source, location
 from crfdask.formats.store.writer import Store
-from crfdask.jobs import runner
+from crfdask.jobs import attempt, runner
 from crfdask.jobs.cluster.spec import ClusterSpec
 from crfdask.jobs.output import destination as output
 from crfdask.jobs.output import record
@@ -95,7 +95,7 @@ def test_a_tiff_resumes_from_its_work_store(source, tmp_path, client, stop_halfw
         ("out.zarr", Store, "create"),
         ("out.zarr", output.Output, "confirm_created"),
         ("out.zarr", Store, "finish"),
-        ("out.tif", runner, "export"),
+        ("out.tif", attempt, "export"),
         ("out.tif", runner.Run, "_warn"),
     ],
 )
