@@ -70,7 +70,7 @@ def test_exif_xmp_and_iptc_travel_through_a_store(name, out):
 
 def test_they_reach_a_cog_and_a_bigtiff(monkeypatch):
     write_input("in.jpg")
-    monkeypatch.setattr("crfdask.formats.export.tiff._BIGTIFF_BYTES", 0)
+    monkeypatch.setattr("crfdask.formats.export.tiff.file._BIGTIFF_BYTES", 0)
     denoise("in.jpg", "big.tif")
     with tifffile.TiffFile("big.tif") as file:
         assert file.is_bigtiff and file.pages[0].tags["ExifTag"].value["ISOSpeedRatings"] == 3200

@@ -14,8 +14,8 @@ from crfdask.stored import Json
 
 # By the end of a name: the module for a plain image, and that for a georeferenced one.
 FORMATS = {
-    (".ome.tif", ".ome.tiff"): ("ome_tiff", "ome_tiff"),
-    (".tif", ".tiff"): ("tiff", "cog"),
+    (".ome.tif", ".ome.tiff"): ("tiff.ome", "tiff.ome"),
+    (".tif", ".tiff"): ("tiff.plain", "tiff.cog"),
     (".png",): ("png", "png"),
     (".fits", ".fit", ".fts"): ("fits", "fits"),
 }

@@ -13,8 +13,8 @@ from crfdask import InputError, RunError
 from crfdask.formats import open_source
 from crfdask.formats.export import png as export_png
 from crfdask.formats.export import raster
-from crfdask.formats.export import tiff as export_tiff
 from crfdask.formats.export.single_file import check_export, export, read_record
+from crfdask.formats.export.tiff import file as export_tiff
 from tests.formats.helpers import (
     RECORD,
     copy_to_store,

@@ -195,7 +195,7 @@ def test_an_unfinished_run_keeps_its_tiles_when_the_encoding_changes(tmp_path, s
 
     out = tmp_path / "out.tif"
     with monkeypatch.context() as patch:
-        patch.setattr("crfdask.formats.export.tiff.write", full_disk)
+        patch.setattr("crfdask.formats.export.tiff.plain.write", full_disk)
         assert invoke("denoise", slide, out, *QUICK_FLAGS).exit_code
     summary = summary_of("denoise", slide, out, *QUICK_FLAGS, "--compression", "jpeg")
     assert (summary["tiles_computed"], summary["tiles_resumed"]) == (0, 1)

@@ -18,9 +18,12 @@ from rasterio.enums import ColorInterp
 
 from crfdask._version import __version__
 from crfdask.errors import InputError
-from crfdask.formats.export import jpeg, tiff
+from crfdask.formats.export import jpeg
 from crfdask.formats.export.raster import TILE, Raster
-from crfdask.formats.export.tiff_tags import Replacements, embedded_tags, replace_tags
+from crfdask.formats.export.tiff import plain
+from crfdask.formats.export.tiff.file import Replacements, replace_tags
+from crfdask.formats.export.tiff.pages import tile_side
+from crfdask.formats.export.tiff.tags import embedded
 from crfdask.formats.metadata import RECORD_KEY
 from crfdask.formats.read.gdal.pixels import environment
 from crfdask.formats.read.tiff.pixels import complaints
@@ -33,7 +36,7 @@ LABELS_SEVERAL = False
 # Tags that GDAL writes on request, and that can then give way to those it cannot write.
 _STAND_INS = {280: "TIFFTAG_MINSAMPLEVALUE", 281: "TIFFTAG_MAXSAMPLEVALUE"}
 _STAND_INS |= {50908: "TIFF_RSID", 50909: "GEO_METADATA"}
-read_stamp = tiff.read_stamp
+read_stamp = plain.read_stamp
 
 
 def check(raster: Raster) -> dict[str, bool]:
@@ -41,7 +44,7 @@ def check(raster: Raster) -> dict[str, bool]:
     if planes * raster.bands > _MOST_BANDS:
         raise InputError(f"A GeoTIFF cannot hold {planes:,} planes. Write .zarr.")
     jpeg.check(raster, planes * raster.bands)
-    return tiff.losses(raster) | {
+    return plain.losses(raster) | {
         f"A GeoTIFF has no axis but bands, so the {planes} planes become bands, one plane after "
         "another.": planes > 1,
         "A GeoTIFF is written with float32 in place of float16.": raster.dtype == "f2",
@@ -66,14 +69,14 @@ def write(rasters: Sequence[Raster], path: Path) -> None:
 
 
 def _replacements(raster: Raster) -> Replacements:
-    return dict(zip(_STAND_INS, embedded_tags(raster.metadata).items(), strict=False))
+    return dict(zip(_STAND_INS, embedded(raster.metadata).items(), strict=False))
 
 
 def _write_image(raster: Raster, path: Path, *, is_page: bool) -> None:
     """Write one image. The planes of a stack become bands."""
     draft = path.with_name(f"{path.name}.draft")
     count = math.prod(raster.layout.shape[:-3]) * raster.bands
-    side = TILE if count <= 16 else TILE // 4
+    side = tile_side(count)
     metadata = raster.metadata
     encoding = raster.encoding
     options: Json = {"compress": (encoding.compression or "deflate").upper()}

@@ -1,7 +1,6 @@
 """Writing a pyramidal OME-TIFF."""
 
 import json
-import math
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,30 +9,43 @@ import tifffile
 
 from crfdask._version import __version__
 from crfdask.errors import InputError
-from crfdask.formats.export import jpeg, tiff
+from crfdask.formats.export import jpeg
 from crfdask.formats.export.losses import GEOREFERENCING, lost_gamma, lost_items
 from crfdask.formats.export.raster import Raster
+from crfdask.formats.export.tiff import aperio, plain
+from crfdask.formats.export.tiff.file import new_tiff
+from crfdask.formats.export.tiff.image import TiledImage
+from crfdask.formats.export.tiff.pages import PageOrder
 from crfdask.formats.metadata import UNIT_SYMBOLS
 from crfdask.formats.optics import with_optics
 from crfdask.stored import Json
 
 HOLDS_SEVERAL = True
 LABELS_SEVERAL = True
-_HELD = set(tiff.HELD) - set(GEOREFERENCING)
-read_stamp = tiff.read_stamp
+_HELD = set(plain.HELD) - set(GEOREFERENCING)
+read_stamp = plain.read_stamp
 
 
 def check(raster: Raster) -> dict[str, bool]:
     if raster.dtype.name in ("int64", "uint64", "float16"):
         raise InputError(f"OME-TIFF cannot hold {raster.dtype} values. Write .tif or .zarr.")
-    jpeg.check(raster, tiff.PageOrder.of(raster, ome=True).samples)
+    jpeg.check(raster, PageOrder.for_ome(raster).samples)
     ome_xml([raster])
     mask = {"OME-TIFF cannot hold the mask. Write .tif or .zarr to keep it.": raster.has_mask}
     return lost_items("OME-TIFF", raster.metadata, _HELD) | mask | lost_gamma(raster.metadata)
 
 
 def write(rasters: Sequence[Raster], path: Path) -> None:
-    tiff.write(rasters, path, ome_xml(rasters))
+    """Write image after image, each with its pyramid, and then a slide's label."""
+    xml = ome_xml(rasters).encode()
+    with new_tiff(path, rasters) as file:
+        for number, raster in enumerate(rasters):
+            image = TiledImage(file, raster, PageOrder.for_ome(raster))
+            smaller = range(1, raster.layout.levels)
+            image.write_full(description=None if number else xml, subifds=len(smaller) or None)
+            for level in smaller:
+                image.write_level(level, nested=True)
+        aperio.write_labels(file, rasters[0], described=False)
 
 
 def ome_xml(rasters: Sequence[Raster]) -> str:
@@ -52,7 +64,7 @@ def ome_xml(rasters: Sequence[Raster]) -> str:
 
 
 def _add_image(xml: tifffile.OmeXml, raster: Raster) -> None:
-    metadata, pages = raster.metadata, tiff.PageOrder.of(raster, ome=True)
+    metadata, pages = raster.metadata, PageOrder.for_ome(raster)
     described: Json = {}
     for axis in "XYZT":
         step, unit = metadata.spacing.get(axis, (None, None))
@@ -69,7 +81,7 @@ def _add_image(xml: tifffile.OmeXml, raster: Raster) -> None:
         described["SignificantBits"] = metadata.bits
     if raster.name:
         described["Name"] = raster.name
-    stored = (math.prod(pages.lead), 1, 1, *size, pages.samples)
+    stored = (len(pages), 1, 1, *size, pages.samples)
     try:
         xml.addimage(raster.dtype, pages.shape(size), stored, axes=pages.axes, **described)
     except tifffile.OmeXmlError:

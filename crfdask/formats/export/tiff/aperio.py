@@ -6,12 +6,14 @@ The pages are the full resolution, a thumbnail, the levels, the label and the ma
 import math
 
 import numpy as np
-import tifffile
 
 from crfdask._version import __version__
 from crfdask.formats.export.raster import Raster
+from crfdask.formats.export.tiff.file import NewTiff
 
 _HEADER = f"Aperio Image Library compatible, by crfdask {__version__}\r\n"
+# Subfile types. A level does not claim to be reduced: that is how a label is marked.
+LEVEL = 0
 _SUBFILE_TYPES = {"label": 1, "macro": 9}
 _THUMBNAIL_SIDE = 512
 # Aperio states one pixel size. Scanners' own x and y differ by less than this.
@@ -35,29 +37,27 @@ def description(raster: Raster) -> bytes:
     return "|".join(items).encode()
 
 
-def write_thumbnail(writer: tifffile.TiffWriter, raster: Raster) -> None:
+def write_thumbnail(file: NewTiff, raster: Raster) -> None:
     """Write the page that must come second."""
     layout = raster.layout
     level = next(n for n in range(layout.levels) if max(layout.size(n)) <= _THUMBNAIL_SIDE)
     spans = [slice(0, length) for length in layout.size(level)]
     bands = [0, 1, 2] if raster.metadata.color == "rgb" else [0, 0, 0]
     pixels = raster.read(next(raster.planes), bands, spans[0], spans[1], level)
-    _write_picture(writer, np.moveaxis(pixels, 0, -1), raster, description=_HEADER)
+    _write_picture(file, np.moveaxis(pixels, 0, -1), raster, description=_HEADER)
 
 
-def write_labels(writer: tifffile.TiffWriter, raster: Raster, *, described: bool) -> None:
+def write_labels(file: NewTiff, raster: Raster, *, described: bool) -> None:
     """Write the pages that come last. An OME-TIFF has them too, and describes them in its XML."""
     for name, pixels in raster.labels.items():
         text = f"{_HEADER}{name} {pixels.shape[1]}x{pixels.shape[0]}"
         tags = {"description": text, "subfiletype": _SUBFILE_TYPES[name]} if described else {}
-        _write_picture(writer, pixels, raster, **tags)
+        _write_picture(file, pixels, raster, **tags)
 
 
-def _write_picture(
-    writer: tifffile.TiffWriter, pixels: np.ndarray, slide: Raster, **tags: object
-) -> None:
+def _write_picture(file: NewTiff, pixels: np.ndarray, slide: Raster, **tags: object) -> None:
     """Write a small picture in strips, by which readers tell it from a level."""
     lossy = {"compression": "jpeg", "compressionargs": {"level": 90}, "subsampling": (1, 1)}
     codec = lossy if slide.encoding.is_lossy else {"compression": "zlib", "predictor": True}
-    options: dict = {"photometric": "rgb", "metadata": None, "software": False, **codec, **tags}
-    writer.write(pixels, rowsperstrip=64, **options)
+    options: dict = {"photometric": "rgb", "software": False, **codec, **tags}
+    file.add(pixels, [{}], rowsperstrip=64, **options)

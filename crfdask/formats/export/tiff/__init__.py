@@ -1,0 +1,1 @@
+"""The three kinds of TIFF, `plain`, `ome` and `cog`, and what they share."""
