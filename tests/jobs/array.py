@@ -27,7 +27,7 @@ def with_threads(patch):
 def with_short_pauses(patch):
     """Leave refused requests to our own retries, because botocore's pauses cannot be shortened."""
     patch(throttling, "FIRST_PAUSE_SECONDS", 0.001)
-    patch(location, "_BOTOCORE_ATTEMPTS", 1)
+    patch(location.remote, "_BOTOCORE_ATTEMPTS", 1)
 
 
 def launch(arguments, *, fuse=None, own_node=False):

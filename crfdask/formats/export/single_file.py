@@ -221,7 +221,7 @@ def _workspace(out: str) -> Iterator[Path]:
 
 def _publish(complete: Path, out: str) -> None:
     if location.is_remote(out):
-        location.request(out, "put_file", str(complete), location.filesystem(out)[1])
+        location.request(out, "put_file", str(complete), location.inner_path(out))
         return
     with complete.open("rb+") as file:
         os.fsync(file.fileno())

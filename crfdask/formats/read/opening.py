@@ -58,9 +58,9 @@ def open_source(path: str | os.PathLike[str], **options: Any) -> Source:
 
 
 def _open(path: str, how: ReadOptions) -> Source:
-    is_web = path.startswith(("http://", "https://"))
     # A web server may answer for a folder with a page, or refuse, so a store is known by name.
-    found = None if is_web and _names_a_store(path) else location.if_present(location.stat, path)
+    is_store = location.is_web(path) and _names_a_store(path)
+    found = None if is_store else location.if_present(location.stat, path)
     if found is None:
         folders = (name for file, name in FOLDER_READERS.items() if _holds(path, file))
         return pkgutil.resolve_name(next(folders))(path, 0, how)

@@ -8,7 +8,16 @@ from pathlib import Path
 from crfdask.errors import InputError
 from crfdask.formats.export import is_store_name
 from crfdask.formats.export.single_file import filled_name, read_record
-from crfdask.formats.location import contains, is_remote, join, list_folder, name_of, redact, stat
+from crfdask.formats.location import (
+    contains,
+    is_remote,
+    is_web,
+    join,
+    list_folder,
+    name_of,
+    redact,
+    stat,
+)
 from crfdask.formats.reader import damaged
 from crfdask.formats.store.collection import PARTS, read_parts
 from crfdask.formats.store.layout import LABELS, PRIVATE, SCRATCH, WORK_SUFFIX
@@ -63,7 +72,7 @@ class Output:
                     f"The output {name} is the input {redact(place)}, or one lies within the "
                     "other. Choose another output."
                 )
-        if self.url.startswith(("http://", "https://")):
+        if is_web(self.url):
             raise InputError(f"Cannot write to {name}. Choose a local path or an s3:// URL.")
         if is_remote(self.url):
             return

@@ -8,7 +8,6 @@ import shutil
 from pathlib import Path
 
 from crfdask.formats import location
-from crfdask.formats.location import is_remote
 from crfdask.formats.store.layout import PRIVATE
 from crfdask.stored import Json
 
@@ -22,7 +21,7 @@ class Folder:
     def __init__(self, url: str, scratch: str | None = None) -> None:
         self.url = url
         self._scratch = scratch or location.join(url, PRIVATE, SCRATCH)
-        self.is_local = not is_remote(url)
+        self.is_local = not location.is_remote(url)
 
     def __truediv__(self, name: str) -> Folder:
         return Folder(location.join(self.url, name), self._scratch)
@@ -60,7 +59,7 @@ class Folder:
 
 
 def _remove_objects(url: str) -> None:
-    found = location.request(url, "find", location.filesystem(url)[1])
+    found = location.request(url, "find", location.inner_path(url))
     # `rm` deletes a thousand objects in one request, but takes their names for patterns.
     if any(character in "".join(found) for character in "*?["):
         for file in found:

@@ -183,14 +183,14 @@ def test_a_death_at_any_write_leaves_a_store_that_can_be_finished(tmp_path, monk
     for fatal in range(len(clean) + 1):
         url, survived = tmp_path / f"{fatal}.zarr", iter(range(fatal))
 
-        def replace(partial, path, survived=survived, rename=location.Path.replace):
+        def replace(partial, path, survived=survived, rename=location.writing.Path.replace):
             next(survived)
             rename(partial, path)
 
         with monkeypatch.context() as patch, pytest.raises(StopIteration):
-            patch.setattr(location.Path, "replace", replace)
+            patch.setattr(location.writing.Path, "replace", replace)
             # A killed process cannot tidy up.
-            patch.setattr(location.Path, "unlink", lambda *_, **__: None)
+            patch.setattr(location.writing.Path, "unlink", lambda *_, **__: None)
             copy_to_store(source, url)
         assert Store.state(url) == ("unfinished" if fatal else "empty")
         store = Store.open(url) if fatal else Store.create(url, source, record=RECORD)

@@ -43,7 +43,8 @@ def connections(server):
 
 
 def test_a_read_from_s3_gives_up(mute, monkeypatch):
-    monkeypatch.setattr(location, "_BOTOCORE_ATTEMPTS", 1)  # It pauses for seconds between them.
+    # It pauses for seconds between attempts.
+    monkeypatch.setattr(location.remote, "_BOTOCORE_ATTEMPTS", 1)
     with pytest.raises(OSError, match="timeout"):
         location.read_range("s3://jobs/in.tif", 0, 10)
     assert 1 <= connections(mute) <= 4
@@ -56,7 +57,7 @@ def test_a_read_by_http_gives_up_before_its_last_attempt(mute):
 
 
 def test_an_upload_that_stalls_ends_and_is_not_repeated_past_the_fence(mute, monkeypatch):
-    monkeypatch.setattr(location, "_SLOWEST_BYTES_A_SECOND", 10**7)
+    monkeypatch.setattr(location.writing, "_SLOWEST_BYTES_A_SECOND", 10**7)
     with location.fenced(lambda: None), pytest.raises(OSError, match=r"(?i)timeout"):
         location.write_bytes("s3://jobs/out.zarr/0/0/0", bytes(10**7), "")
     assert connections(mute) == 1
@@ -70,7 +71,7 @@ def test_a_write_that_hung_does_not_land_in_the_next_job(tmp_path, monkeypatch):
     def meanwhile(descriptor):
         (tmp_path / ".crfdask/job.json").write_text('{"job": "theirs"}')
 
-    monkeypatch.setattr(location.os, "fsync", meanwhile)
+    monkeypatch.setattr(location.writing.os, "fsync", meanwhile)
     with pytest.raises(RunError, match="replaced"), ours.while_claimed():
         location.write_bytes(str(tmp_path / "chunk"), b"old", str(tmp_path), sync=True)
     assert theirs.is_claimed()
