@@ -18,7 +18,7 @@ from tests.jobs.support import QUICK, noisy_picture, write_tiff
     [
         (Lock, "_write", errno.EDQUOT, 1),
         (Store, "write_tile", errno.ENOSPC, 1),
-        (single_file, "_publish", errno.ENOSPC, 1),
+        (single_file, "publish", errno.ENOSPC, 1),
         (Store, "write_tile", errno.EFBIG, 3),
     ],
 )

@@ -11,7 +11,7 @@ import numpy as np
 from crfdask._version import __version__
 from crfdask.errors import InputError
 from crfdask.formats.axes import canonical_items, file_items
-from crfdask.formats.export.losses import lost_items
+from crfdask.formats.export.losses import applying, lost_items
 from crfdask.formats.export.raster import ALWAYS_HELD, TILE, Raster
 from crfdask.formats.quiet import silenced
 from crfdask.formats.read.fits import (
@@ -45,7 +45,7 @@ def check(raster: Raster) -> dict[str, bool]:
         f"{raster.encoding.compression} compression": raster.encoding.compression is not None,
         "the slide's label": raster.encoding.keep_label,
     }
-    for obstacle in (obstacle for obstacle, applies in obstacles.items() if applies):
+    for obstacle in applying(obstacles):
         raise InputError(f"FITS output cannot hold {obstacle}. Write .tif or .zarr.")
     held = _HELD | ({"scales", "offsets"} if _calibration(raster) != (1, 0) else set())
     mask = {"FITS cannot hold the mask. Write .tif or .zarr to keep it.": raster.has_mask}

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from crfdask.errors import InputError
+from crfdask.formats.export.losses import applying
 from crfdask.formats.export.raster import TILE, Raster
 
 MOST_GROWTH = 1.5
@@ -30,7 +31,7 @@ def check(raster: Raster, samples: int) -> None:
         and (samples, metadata.color) != (3, "rgb"),
         "a nodata value, which would not stay exact": metadata.nodata is not None,
     }
-    for obstacle in (obstacle for obstacle, applies in obstacles.items() if applies):
+    for obstacle in applying(obstacles):
         raise InputError(f"JPEG cannot hold {obstacle}. Use --compression zstd or deflate.")
 
 

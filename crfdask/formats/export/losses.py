@@ -19,6 +19,11 @@ _WORDS = {
 }
 
 
+def applying(findings: dict[str, bool]) -> list[str]:
+    """Return the warnings or obstacles that apply."""
+    return [words for words, applies in findings.items() if applies]
+
+
 def lost_items(name: str, metadata: Metadata, held: Collection[str]) -> dict[str, bool]:
     """Warn of every item that the image has, and that is not among those `held`."""
     items = [field.name for field in dataclasses.fields(metadata) if field.name not in held]

@@ -12,7 +12,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.formats import location
-from crfdask.formats.export.losses import lost_items
+from crfdask.formats.export.losses import applying, lost_items
 from crfdask.formats.export.raster import ALWAYS_HELD, TILE, Raster
 from crfdask.formats.metadata import RECORD_KEY, Metadata
 from crfdask.formats.read.png import IPTC_KEYWORD, XMP_KEYWORD, chunk, header, read_chunks
@@ -47,7 +47,7 @@ def check(raster: Raster) -> dict[str, bool]:
             height * width > MAX_PNG_PIXELS or max(height, width) > MAX_PNG_SIDE
         ),
     }
-    for obstacle in (obstacle for obstacle, applies in obstacles.items() if applies):
+    for obstacle in applying(obstacles):
         raise InputError(f"PNG cannot hold {obstacle}. Write .tif or .zarr.")
     odd = ", ".join(repr(name) for name in metadata.tags if not _keyword(name))
     return lost_items("PNG", metadata, set(ALWAYS_HELD) - {"band_names"}) | {

@@ -1,19 +1,16 @@
-"""From a finished store to one file: TIFF, OME-TIFF, Cloud Optimized GeoTIFF or PNG."""
+"""From a finished store to one file, in the format that its name asks for."""
 
-import contextlib
 import dataclasses
 import os
-import shutil
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from crfdask.errors import InputError, RunError
-from crfdask.file_locks import has_file_locks
 from crfdask.formats import location
 from crfdask.formats.encoding import Encoding
 from crfdask.formats.export import FileFormat, format_of, is_store_name, jpeg
-from crfdask.formats.export.losses import GEOREFERENCING
+from crfdask.formats.export.losses import GEOREFERENCING, applying
+from crfdask.formats.export.publishing import publish, workspace
 from crfdask.formats.export.raster import Raster
 from crfdask.formats.labels import label_names, left_behind, stored_labels
 from crfdask.formats.metadata import Metadata
@@ -43,7 +40,7 @@ def check_export(
         raster = Raster.of("", StoreLayout.of(source, zarr_format), {}).replace(encoding=encoding)
         warnings = format_of(out, not raster.layout.is_ome).check(raster)
     unread = f"The output will lack {', '.join(source.unread)}. Keep the input if that matters."
-    return _applying(warnings | of_labels | {unread: bool(source.unread)})
+    return applying(warnings | of_labels | {unread: bool(source.unread)})
 
 
 def _settled(encoding: Encoding, labels: list[str]) -> tuple[Encoding, dict[str, bool]]:
@@ -68,10 +65,6 @@ def check_several(out: str, count: int, keep_label: bool = False) -> None:
             f"{location.redact(out)} can hold one image, and there are {count}. Write .tif or "
             ".zarr, put {series} in the name for a file each, or choose one with --series."
         )
-
-
-def _applying(warnings: dict[str, bool]) -> list[str]:
-    return [warning for warning, applies in warnings.items() if applies]
 
 
 def filled_name(out: str) -> str:
@@ -105,8 +98,8 @@ def export(
     is_geo = any(image.metadata.is_georeferenced for image in images)
     has_filled = any(image.layout.with_filled for image in images)
     file_format, beside = format_of(out, is_geo), filled_name(out)
-    warnings = [warning for image in images for warning in _applying(file_format.check(image))]
-    warnings += _applying(of_labels)
+    warnings = [warning for image in images for warning in applying(file_format.check(image))]
+    warnings += applying(of_labels)
     for path in [out, beside] if has_filled else [out]:
         if not location.is_remote(path) and Path(path).is_dir():
             raise InputError(f"{path} is a folder. Name a file.")
@@ -118,11 +111,11 @@ def export(
         masks = [_filled(image) for image in images if image.layout.with_filled]
         files = {beside: (masks, format_of(beside, is_geo)), **files}
     try:
-        with _workspace(out) as folder:
+        with workspace(out) as folder:
             for number, (rasters, its_format) in enumerate(files.values()):
                 warnings += _write(its_format, rasters, folder / str(number))
             for number, path in enumerate(files):
-                _publish(folder / str(number), path)
+                publish(folder / str(number), path)
     except OSError as error:
         raise RunError(
             location.redact(f"Cannot write {out}: {error}. Free some space, and export again.")
@@ -188,44 +181,6 @@ def _filled(image: Raster) -> Raster:
             if (flags != flags[0]).any():
                 return Raster(image.url, image.layout, image.record, metadata, bands, "filled")
     return filled
-
-
-@contextlib.contextmanager
-def _workspace(out: str) -> Iterator[Path]:
-    """Yield a hidden folder on the disk of `out`, and clear those of exports that were killed."""
-    import filelock
-
-    if location.is_remote(out):
-        with tempfile.TemporaryDirectory(prefix="crfdask-export-") as name:
-            yield Path(name)
-        return
-    folder = Path(out).with_name(f".{Path(out).name}.crfdask-export")
-    lock = contextlib.ExitStack()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if has_file_locks(folder):
-            lock.enter_context(filelock.FileLock(folder / "lock", timeout=0))
-            own = folder
-        else:  # Two exports at once must not write into one file.
-            own = Path(tempfile.mkdtemp(dir=folder))
-    except filelock.Timeout:
-        raise InputError(f"Another export is writing {out}. Wait for it to end.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror}. Choose another folder.") from None
-    with lock:
-        try:
-            yield own
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-
-
-def _publish(complete: Path, out: str) -> None:
-    if location.is_remote(out):
-        location.request(out, "put_file", str(complete), location.inner_path(out))
-        return
-    with complete.open("rb+") as file:
-        os.fsync(file.fileno())
-    complete.replace(out)
 
 
 def read_record(path: str | os.PathLike[str]) -> Json | None:

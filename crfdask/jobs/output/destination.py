@@ -7,6 +7,7 @@ from pathlib import Path
 
 from crfdask.errors import InputError
 from crfdask.formats.export import is_store_name
+from crfdask.formats.export.publishing import workspace_of
 from crfdask.formats.export.single_file import filled_name, read_record
 from crfdask.formats.location import (
     contains,
@@ -170,8 +171,8 @@ class Output:
     def remove_work(self) -> None:
         """Remove what a TIFF or PNG was made from, now that it is in place."""
         if self._store.is_local:
-            target = Path(self.url)
-            Folder(str(target.parent)).remove(f".{target.name}.crfdask-export")
+            left = workspace_of(self.url)
+            Folder(str(left.parent)).remove(left.name)
         self.begin_afresh()
 
     def remove_if_unused(self) -> None:
