@@ -17,7 +17,7 @@ from crfdask.formats.axes import band_axis, canonical_items, file_items, lead_ax
 from crfdask.formats.jpeg_header import JpegHeader
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.reader import Reader
-from crfdask.stored import FORMAT_VERSION, Json
+from crfdask.stored import Json
 
 _REFUSALS = {
     "classes": "is a map of classes, not of intensities, so averaging its values would invent "
@@ -35,26 +35,6 @@ _REFUSALS = {
 _MOST_CLASSES = 32
 _FLAT_SHARE = 0.9
 _SAMPLE_SIDE = 512
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """How to read a file. `crfdask.open_image` documents the first three.
-
-    Attributes
-    ----------
-    version
-        Read as the release that wrote this format version did, to finish one of its runs.
-    in_part
-        Read as the releases did that missed part of a CZI or a world file, or took a preview,
-        for the same reason.
-    """
-
-    series: int | str | None = None
-    axes: str | None = None
-    alpha: str | None = None
-    version: int = FORMAT_VERSION
-    in_part: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -346,15 +326,3 @@ def _clip(span: slice, size: int) -> slice:
     if step != 1:
         raise ValueError("a window must be contiguous")
     return slice(start, max(start, stop))
-
-
-def choose_series(path: str, names: list[str], series: int | str | None, default: int = 0) -> int:
-    """Return the place of the image that `series` names, by number or by name."""
-    if series is None:
-        return default
-    if isinstance(series, str) and series in names and not series.isdigit():
-        return names.index(series)
-    if str(series).isdecimal() and int(series) < len(names):
-        return int(series)
-    choices = ", ".join(f"{i} ({name})" if name else str(i) for i, name in enumerate(names[:20]))
-    raise InputError(f"{location.redact(path)} has no series {series!r}. Choose from {choices}.")

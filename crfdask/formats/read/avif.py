@@ -7,11 +7,12 @@ import numpy as np
 
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.embedded import with_exif
 from crfdask.formats.read.foreign import FFMPEG, not_read
 from crfdask.formats.read.jpeg2000 import boxes
 from crfdask.formats.read.sequential import WholePicture
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 # The third byte of an AV1 configuration.
 _DEEP, _TWELVE_BITS, _GREY = 0x40, 0x20, 0x10

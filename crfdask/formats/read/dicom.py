@@ -6,13 +6,14 @@ from pathlib import Path
 
 from crfdask.errors import InputError
 from crfdask.formats import location
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.dicom_channels import channels_source
 from crfdask.formats.read.foreign import BIO_FORMATS, not_read
 from crfdask.formats.read.optional import check_local
 from crfdask.formats.read.slide import SlideReader, slide_source
 from crfdask.formats.read.tiff.opening import open_tiff
 from crfdask.formats.reader import damaged, decoding
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 
 _KIND = "a DICOM slide"
 # The storage class in the file's own header, whose layout is the same in every DICOM file.

@@ -9,10 +9,11 @@ import numpy as np
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.optics import channel_optics
 from crfdask.formats.quiet import silenced
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.optional import library
 from crfdask.formats.read.planes import HeldPicture, PlaneReader, among, measured
 from crfdask.formats.reader import Reader, decoding, unsupported
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 # Each of wsidicom's two caches of tiles would take 100 MiB of a worker's memory.
 _CACHE_BYTES = 16 << 20

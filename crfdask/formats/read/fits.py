@@ -15,10 +15,11 @@ from crfdask.formats.appearance import Appearance
 from crfdask.formats.axes import UNNAMED
 from crfdask.formats.metadata import Metadata, micrometers_in, unit_name, with_stamp
 from crfdask.formats.quiet import silenced
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.npy import read_raw
 from crfdask.formats.read.optional import check_local, library
 from crfdask.formats.reader import WHOLE_BYTES, Key, Reader, check_piece, damaged, decoding, extent
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 from crfdask.stored import Json
 
 BLOCK = 2880

@@ -9,10 +9,11 @@ from typing import NoReturn
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.read import SIGNATURE_BYTES
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.gdal.opening import open_gdal
 from crfdask.formats.read.tiff.opening import open_tiff
 from crfdask.formats.reader import decoding
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 
 BIO_FORMATS = "Bio-Formats: bfconvert {} out.ome.tif"
 FFMPEG = "FFmpeg: ffmpeg -i {} frame-%05d.tif"

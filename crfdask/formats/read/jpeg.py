@@ -16,12 +16,13 @@ from crfdask.formats.appearance import ycbcr_to_rgb
 from crfdask.formats.jpeg_header import read_jpeg_header
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.quiet import silenced
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.embedded import with_exif, with_photoshop
 from crfdask.formats.read.gdal.opening import with_sidecars
 from crfdask.formats.read.gdal.pixels import environment, reporting
 from crfdask.formats.read.sequential import STRIP_BYTES, SequentialReader
 from crfdask.formats.reader import check_piece, damaged
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 _KNOWN_SEGMENTS = (b"JFIF", b"JFXX", b"Exif", b"ICC_PROFILE", b"Adobe", b"Ducky")
 _SEGMENT_WORDS = {

@@ -4,10 +4,11 @@ import struct
 from collections.abc import Iterator
 
 from crfdask.formats import location
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.embedded import with_exif
 from crfdask.formats.read.gdal.opening import open_gdal
 from crfdask.formats.reader import damaged
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 from crfdask.stored import Json
 
 _END = b"\xff\xd9"

@@ -13,12 +13,13 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.embedded import with_exif
 from crfdask.formats.read.foreign import FFMPEG, not_read, open_other
 from crfdask.formats.read.jpeg2000 import boxes
 from crfdask.formats.read.sequential import WholePicture
 from crfdask.formats.reader import unsupported
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 # Room for the names of a few hundred channels, and for any EXIF or XMP packet.
 _HEADER_BYTES, _PACKET_BYTES = 1 << 14, 1 << 24

@@ -10,11 +10,12 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.optics import channel_optics, emission_in, positive
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.npy import read_raw
 from crfdask.formats.read.optional import library
 from crfdask.formats.read.planes import PlaneReader, among, measured
 from crfdask.formats.reader import damaged, unsupported
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 from crfdask.stored import Json
 
 # By Leica's number, from 1. E and W are the emitted and the exciting wavelength.

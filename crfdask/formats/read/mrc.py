@@ -8,11 +8,12 @@ import numpy as np
 from crfdask.formats import location
 from crfdask.formats.axes import UNNAMED
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.foreign import refuse_if_known
 from crfdask.formats.read.npy import read_raw
 from crfdask.formats.read.optional import library
 from crfdask.formats.reader import Key, Reader, damaged, unsupported
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 _HEADER_BYTES = 1024
 _BYTES, _RGB = 0, 16

@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 from crfdask.errors import InputError
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.optional import check_local
 from crfdask.formats.read.slide import SlideReader, slide_source
 from crfdask.formats.reader import damaged
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 
 _KIND = "an MRXS slide"
 _NAMES_A_FILE = re.compile(r"mirax\.(DATAFILE\.FILE_\d+|HIERARCHICAL\.INDEXFILE)")

@@ -11,10 +11,11 @@ from crfdask.formats import location
 from crfdask.formats.declared import PLANES
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.optics import channel_optics, positive
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.optional import library
 from crfdask.formats.read.planes import PlaneReader, among, measured
 from crfdask.formats.reader import WHOLE_BYTES, damaged, decoding, unsupported
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 from crfdask.stored import Json
 
 _POSITIONS = "P"

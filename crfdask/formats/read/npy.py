@@ -6,8 +6,9 @@ import numpy as np
 
 from crfdask.formats import location
 from crfdask.formats.axes import guess_axes
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.reader import Key, Reader, damaged, extent, indices
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 _SHORTEST_READ = 4096
 

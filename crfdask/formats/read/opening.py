@@ -17,10 +17,11 @@ from crfdask.formats.axes import parse_axes
 from crfdask.formats.declared import with_missing_named
 from crfdask.formats.metadata import usable_nodata
 from crfdask.formats.read import FOLDER_READERS, NAMED_READERS, READERS, SIGNATURE_BYTES
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.embedded import upright_xmp
 from crfdask.formats.read.extra_band import ALPHA_READINGS, with_extra_band
 from crfdask.formats.reader import damaged, decoding
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 from crfdask.formats.store.layout import STORE_SUFFIX
 from crfdask.formats.throttling import advice
 from crfdask.options import check_choice

@@ -3,10 +3,11 @@
 import struct
 
 from crfdask.formats import location
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.embedded import with_exif
 from crfdask.formats.read.gdal.opening import open_gdal
 from crfdask.formats.read.png import dots_per_inch
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 
 _LARGEST_CHUNK = 1 << 24
 _WEBP_PIXELS = (b"VP8 ", b"VP8L", b"VP8X", b"ALPH")

@@ -13,12 +13,13 @@ import numpy as np
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
 from crfdask.formats.metadata import RECORD_KEY, Metadata, with_stamp
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.embedded import with_exif, with_photoshop
 from crfdask.formats.read.gdal.opening import with_sidecars
 from crfdask.formats.read.sequential import STRIP_BYTES, SequentialReader, whole_rows
 from crfdask.formats.read.streams import DEFLATE_RATIO, inflate
 from crfdask.formats.reader import check_piece, damaged
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 COLOR_CHUNKS = ("cHRM", "cICP", "gAMA", "sRGB")

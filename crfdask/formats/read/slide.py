@@ -9,10 +9,11 @@ import numpy as np
 from PIL import Image
 
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.optional import check_local, library
 from crfdask.formats.read.planes import HeldPicture, PlaneReader, among, measured
 from crfdask.formats.reader import DamagedInput, Reader, damaged, unreadable, unsupported
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 _SIDE_PICTURES = ("label", "macro", "thumbnail")
 _USUAL_TILE = 256

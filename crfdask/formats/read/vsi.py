@@ -12,12 +12,13 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.foreign import BIO_FORMATS, not_read
 from crfdask.formats.read.optional import check_local, library
 from crfdask.formats.read.planes import HeldPicture, PlaneReader, among, measured
 from crfdask.formats.read.tiff.opening import open_tiff
 from crfdask.formats.reader import WHOLE_BYTES, Reader, decoding, extent, overlaps
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 _KIND = "an Olympus VSI slide"
 _SIDE_PICTURES = {"label": "label", "overview": "macro", "macro image": "macro"}

@@ -13,6 +13,7 @@ from crfdask.formats import location
 from crfdask.formats.declared import IMAGES, with_absent_planes
 from crfdask.formats.metadata import Metadata
 from crfdask.formats.optics import channel_optics, positive
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.czi.attachments import (
     SIDE_PICTURES,
     find_attachments,
@@ -26,7 +27,7 @@ from crfdask.formats.read.czi.scenes import LEAD, Scene, find_scenes
 from crfdask.formats.read.optional import check_local
 from crfdask.formats.read.planes import HeldPicture, among, measured
 from crfdask.formats.reader import damaged, unsupported
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 from crfdask.stored import Json
 
 # The identity of a set of files, this one's number in it, and where its directory and XML are.

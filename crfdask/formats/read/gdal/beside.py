@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.metadata import Metadata
-from crfdask.formats.source import ReadOptions
+from crfdask.formats.read.choices import ReadOptions
 
 # Six numbers need far fewer bytes. A server may answer any name with the image itself.
 _LONGEST_WORLD_FILE = 4096

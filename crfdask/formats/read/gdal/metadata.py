@@ -6,9 +6,10 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from crfdask.formats.metadata import RECORD_KEY, Metadata
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.gdal.beside import with_world_file
 from crfdask.formats.read.gdal.pixels import has_one_nodata
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader

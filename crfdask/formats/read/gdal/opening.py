@@ -13,12 +13,13 @@ from crfdask.errors import InputError
 from crfdask.formats import location
 from crfdask.formats.appearance import Appearance, simplest_palette
 from crfdask.formats.metadata import Metadata
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.gdal.beside import fingerprinted, sidecars
 from crfdask.formats.read.gdal.drivers import find_driver
 from crfdask.formats.read.gdal.metadata import read_metadata, with_description
 from crfdask.formats.read.gdal.pixels import GdalReader, dataset, find_alpha
 from crfdask.formats.reader import damaged
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader

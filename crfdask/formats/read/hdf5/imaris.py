@@ -10,10 +10,11 @@ import numpy as np
 
 from crfdask.formats.metadata import Metadata, micrometers_in, unit_name
 from crfdask.formats.optics import channel_optics, positive
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.hdf5.pixels import check_dataset, opened, text_of
 from crfdask.formats.read.planes import PlaneReader, among, measured
 from crfdask.formats.reader import Reader, damaged
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 _FIRST = "ResolutionLevel 0/TimePoint 0/Channel 0/Data"
 

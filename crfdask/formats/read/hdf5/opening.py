@@ -9,6 +9,7 @@ from typing import Any
 
 from crfdask.errors import InputError
 from crfdask.formats import location
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.gdal.drivers import find_driver
 from crfdask.formats.read.gdal.opening import open_gdal
 from crfdask.formats.read.hdf5.imaris import imaris_images, imaris_source
@@ -21,7 +22,7 @@ from crfdask.formats.read.hdf5.pixels import (
     opened,
     text_of,
 )
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 
 # A dataset with fewer rows or columns than a patch is a table, unless the file has nothing else.
 _LEAST_SIDE = 8

@@ -12,9 +12,9 @@ import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from crfdask.formats.declared import IMAGES
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.tiff.pixels import Pages, TiffReader, page_at, series_of
 from crfdask.formats.read.tiff.scanners import side_pictures
-from crfdask.formats.source import ReadOptions, choose_series
 
 _PLAIN = ("generic", "uniform", "shaped")
 _SLIDES = ("svs", "ndpi", "scn", "bif", "qpi", "philips")

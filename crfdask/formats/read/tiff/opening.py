@@ -15,6 +15,7 @@ from crfdask.formats.axes import UNNAMED, guess_axes
 from crfdask.formats.declared import with_absent_planes
 from crfdask.formats.jpeg_header import JpegHeader, read_jpeg_header
 from crfdask.formats.metadata import usable_nodata, with_stamp
+from crfdask.formats.read.choices import ReadOptions
 from crfdask.formats.read.gdal import opening as gdal
 from crfdask.formats.read.streams import TIFF_STREAMS
 from crfdask.formats.read.tiff.contents import (
@@ -37,7 +38,7 @@ from crfdask.formats.read.tiff.pixels import (
 from crfdask.formats.read.tiff.scanners import with_scanner_notes
 from crfdask.formats.read.tiff.tags import with_tags
 from crfdask.formats.reader import check_piece, damaged
-from crfdask.formats.source import ReadOptions, Source
+from crfdask.formats.source import Source
 from crfdask.stored import Json
 
 _NAMES = {

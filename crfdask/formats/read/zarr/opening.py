@@ -17,6 +17,7 @@ from crfdask.formats.axes import canonical_items
 from crfdask.formats.metadata import RECORD_KEY, Metadata
 from crfdask.formats.optics import optics_in_ome
 from crfdask.formats.quiet import silenced
+from crfdask.formats.read.choices import ReadOptions, choose_series
 from crfdask.formats.read.zarr.metadata import (
     NODE_DOCUMENTS,
     cf_metadata,
@@ -25,7 +26,7 @@ from crfdask.formats.read.zarr.metadata import (
     unread_attributes,
 )
 from crfdask.formats.reader import Key, Reader, check_piece, damaged, decoding
-from crfdask.formats.source import ReadOptions, Source, choose_series
+from crfdask.formats.source import Source
 from crfdask.formats.store.collection import read_parts
 from crfdask.formats.store.fingerprint import fingerprint_chunks
 from crfdask.formats.store.layout import OVERVIEWS
