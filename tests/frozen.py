@@ -15,6 +15,7 @@ from PIL import Image
 
 import crfdask
 from crfdask.jobs.cluster.local import LocalCluster
+from tests.freezing import MODIFIED_NS
 from tests.jobs.support import files_of, invoke, summary_of
 
 
@@ -59,7 +60,7 @@ class Frozen:
         with zipfile.ZipFile(Path(self.freeze.__file__).with_name("frozen.zip")) as archive:
             archive.extractall(tmp_path)
         for path in [*tmp_path.glob("*.tif"), *tmp_path.glob("*.jpg")]:
-            os.utime(path, ns=(self.freeze.MODIFIED_NS,) * 2)
+            os.utime(path, ns=(MODIFIED_NS,) * 2)
         monkeypatch.chdir(tmp_path)
 
     def output(self, name, state):

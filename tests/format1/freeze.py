@@ -1,32 +1,28 @@
 """Write ``frozen.zip``: what users of format 1 have on their disks, from synthetic pictures.
 
-The archive was made once, by commit bfd0e59, and is never made again. This script runs only there:
+The archive was made once, by commit bfd0e59, and is never made again. This script needs that
+commit's package, and the tests of this one:
 
-    PYTHONPATH=CHECKOUT_OF_bfd0e59 python freeze.py EMPTY_FOLDER
+    git archive bfd0e59 crfdask | tar -x -C OLD
+    PYTHONPATH=OLD:. python tests/format1/freeze.py EMPTY_FOLDER
 """
 
-import contextlib
-import errno
 import json
 import os
-import shutil
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import rasterio
 import tifffile
-from distributed import Client
 from scipy import ndimage
 
 import crfdask
+from tests.freezing import MODIFIED_NS, freeze, picture
 
-MODIFIED_NS = 1_700_000_000 * 10**9  # A run knows its input by this too.
 PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 500000, 0, -10, 4200000)}
 STEP = '[[steps]]\noperation = "{}"\npreset = "fast"\n'
 DENOISE, INPAINT, DEBLUR = map(STEP.format, ("denoise", "inpaint", "deblur"))
-# The input, the output's suffix, and the rest of the pipeline file.
 JOBS = {
     "camera": ("camera.tif", "zarr", DENOISE),
     "stack": ("stack.tif", "zarr", f"zarr_format = 3\n{DENOISE}independent_channels = true\n"),
@@ -36,11 +32,6 @@ JOBS = {
     "holes": ("heights.tif", "tif", f'{INPAINT}missing = "nan"\nsigma = 0.5\n'),
     "print": ("camera.tif", "png", f"{DENOISE}sigma = [6, 7, 8]\nstrength = 0.9\n"),
 }
-
-
-def picture(shape, seed):
-    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 7)
-    return 110 + 50 * np.sign(field) + 12 * field / field.std()
 
 
 def write_inputs():
@@ -76,28 +67,7 @@ def main(folder):
 
     os.chdir(folder)
     write_inputs()
-    write = Store.write_tile
-
-    def fill_up(store, plane, rows, *arguments):
-        if rows.start:
-            time.sleep(1)  # The first row of tiles is marked meanwhile.
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return write(store, plane, rows, *arguments)
-
-    with contextlib.ExitStack() as stack:
-        local = LocalCluster(stack, workers=1, memory=0, in_process=True)
-        client = stack.enter_context(Client(local.cluster))
-        for state, writer in (("finished", write), ("half", fill_up)):
-            Store.write_tile = writer
-            for name, (source, suffix, rest) in JOBS.items():
-                path = Path(f"{name}-{state}.toml")
-                output = f"{name}-{state}.{suffix}"
-                path.write_text(f'input = "{source}"\noutput = "{output}"\ntile = 64\n{rest}')
-                try:
-                    crfdask.run(path, client=client)
-                except crfdask.RunError:
-                    time.sleep(2.5)
-    shutil.make_archive(str(Path(__file__).with_name("frozen")), "zip")
+    freeze(JOBS, __file__, Store, LocalCluster)
 
 
 if __name__ == "__main__":

@@ -1,30 +1,26 @@
 """Write ``frozen.zip``: what users of format 2 have on their disks, from synthetic pictures.
 
-The archive was made once, by commit 1cbecd8, and is never made again. This script runs only there:
+The archive was made once, by commit 1cbecd8, and is never made again. This script needs that
+commit's package, and the tests of this one:
 
-    PYTHONPATH=CHECKOUT_OF_1cbecd8 python freeze.py EMPTY_FOLDER
+    git archive 1cbecd8 crfdask | tar -x -C OLD
+    PYTHONPATH=OLD:. python tests/format2/freeze.py EMPTY_FOLDER
 """
 
-import contextlib
-import errno
 import json
 import os
-import shutil
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import tifffile
-from distributed import Client
 from PIL import Image
 from scipy import ndimage
 
 import crfdask
-from tests.format1.freeze import MODIFIED_NS, picture
+from tests.freezing import MODIFIED_NS, freeze, picture
 
 RESTORE = '[[steps]]\noperation = "restore"\npreset = "fast"\n'
-# The input, the output's suffix, and the rest of the pipeline file.
 JOBS = {
     "stripes": ("stripes.tif", "zarr", RESTORE),
     "banding": ("banding.tif", "tif", f'{RESTORE}fix = ["stripes"]\n'),
@@ -64,6 +60,10 @@ def filled_keys(value):
         if key == "axis" or (any(item) if isinstance(item, list) else item)
     }
     return {value.get("kind"), *own} | filled_keys(list(value.values()))
+
+
+def check_found(name, summary):
+    assert FOUND[name] <= filled_keys(summary["recipe"]), (name, summary["measured"])
 
 
 def save(name, pixels, **options):
@@ -140,32 +140,7 @@ def main(folder):
 
     os.chdir(folder)
     write_inputs()
-    write = Store.write_tile
-
-    def fill_up(store, plane, rows, *arguments):
-        if rows.start:
-            time.sleep(1)  # The first row of tiles is marked meanwhile.
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return write(store, plane, rows, *arguments)
-
-    with contextlib.ExitStack() as stack:
-        local = LocalCluster(stack, workers=1, memory=0, in_process=True)
-        client = stack.enter_context(Client(local.cluster))
-        for state, writer in (("finished", write), ("half", fill_up)):
-            Store.write_tile = writer
-            for name, (source, suffix, rest) in JOBS.items():
-                path = Path(f"{name}-{state}.toml")
-                output = f"{name}-{state}.{suffix}"
-                path.write_text(f'input = "{source}"\noutput = "{output}"\ntile = 64\n{rest}')
-                try:
-                    (job,) = crfdask.run(path, client=client)["jobs"]
-                except crfdask.RunError:
-                    assert state == "half"
-                    time.sleep(2.5)
-                    continue
-                assert state == "finished"
-                assert FOUND[name] <= filled_keys(job["recipe"]), (name, job["measured"])
-    shutil.make_archive(str(Path(__file__).with_name("frozen")), "zip")
+    freeze(JOBS, __file__, Store, LocalCluster, check_found)
 
 
 if __name__ == "__main__":
