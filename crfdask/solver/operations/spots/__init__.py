@@ -8,29 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from crfdask.solver.crf.canvas import Region as Region
 from crfdask.solver.evidence import FOUND, Evidence, Sign, figures
 from crfdask.solver.image.tile import ImageKind, Tile
-from crfdask.solver.image.tile import add_change as add_change
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import is_speckle
 from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.solver.operations.spots import shapes
-from crfdask.solver.operations.spots.census import Count as Count
 from crfdask.solver.operations.spots.census import count_spots, of_one_sensor
 from crfdask.solver.operations.spots.despotter import Despotter, Shapes
 from crfdask.solver.operations.spots.detect import RADIUS
-from crfdask.solver.operations.spots.detect import find_spots as find_spots
-from crfdask.solver.operations.spots.detect import suspects as suspects
 from crfdask.solver.operations.spots.fixed import bad_lines, bad_pixels
 from crfdask.solver.steps.harm import Habits
 from crfdask.solver.steps.repair import Finder
-from crfdask.solver.steps.repair import Repair as Repair
 from crfdask.solver.steps.request import Finding
 from crfdask.stored import stored
 
 _MOST_LIGHT = 0.1  # Hits and hot pixels on a dark field carry several percent of its light.
 _MOST_LIGHT_OF_SHAPES = 0.6  # Tracks and clusters can outshine all else in a dark frame.
+_BANDS_HELD = 4  # As floats, so that a photograph is converted once.
 _STAY_IN_PLACE = "lines or pixels are bad wherever they are looked at"
 _LONE = "lone pixels stand far out, and light none of their neighbours"
 _TARGETS = Sign("speckle", 1, 0, "a radar's lone bright pixels are its targets")
@@ -46,7 +41,7 @@ class Spots(Finder):
     fills = True
 
     def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
-        if all(len(np.unique(tile.pixels[:, ::3, ::3])) <= 2 for tile in sample):
+        if all(len(np.unique(t.pixels[:, ::n, ::n])) <= 2 for n in (24, 3) for t in sample):
             return Finding(None, (Evidence.none("spots", "it is dithered or drawn"),))
         columns, rows = (tuple(bad_lines(whole, kind, sample, by_row)) for by_row in (False, True))
         has_gaps = not (columns or rows) and zero_is_gap(sample, kind)
@@ -58,6 +53,7 @@ class Spots(Finder):
                 signs = [*signs, _TARGETS]
             return self.weigh(signs, reason, band if kind.bands > 1 else None)
 
+        @functools.lru_cache(maxsize=_BANDS_HELD)
         def planes(band: int) -> list[np.ndarray]:
             return [tile.band(band).floats(kind.nodata)[0] for tile in tiles]
 

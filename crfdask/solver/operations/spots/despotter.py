@@ -8,11 +8,15 @@ from crfdask.solver.image.region import Region
 from crfdask.solver.image.tile import ImageKind, Tile, add_change
 from crfdask.solver.operations.spots import clusters, fill, predict, tracks
 from crfdask.solver.operations.spots.census import RARE_SCORE
-from crfdask.solver.operations.spots.detect import RADIUS, find_spots, suspects
+from crfdask.solver.operations.spots.detect import RADIUS, Places, SpotSearch, where
 from crfdask.solver.steps.repair import Repair
 from crfdask.stored import stored
 
 _ROUNDS = 3
+_LIKELY_SCORE = 2  # A suspect that scores so much is hidden from its neighbours' first prediction.
+# A spot is so many spreads of its prediction off it, and so many sigmas of the noise.
+_SPREADS_OFF, _SIGMAS_OFF = 4.5, 3.5
+_STILL_SUSPECT = 0.5  # The share of that at which a pixel is predicted again.
 
 
 @stored("SpotShapes")
@@ -101,44 +105,55 @@ class Despotter(Repair):
             bad = bad | np.isin(across, [n for b, n in self.columns if b == band])
             fixed = np.reshape([p[1:] for p in self.pixels if p[0] == band], (-1, 2)) - (top, left)
             bad[*fixed[((fixed >= 0) & (fixed < plane.shape)).all(axis=1)].T.astype(int)] = True
-            if least:
-                bad[find_spots(plane, sigma, max(least, RARE_SCORE))[:2]] = True
             if shapes := self.shapes and self.shapes[band]:
                 bad |= shapes.find(plane, sigma)
+            if search := SpotSearch(plane, sigma) if least else None:
+                bad[search.spots(max(least, RARE_SCORE))[:2]] = True
             bad &= ~np.isnan(plane)
-            plane[(plane == 0) & self.zero_is_gap] = np.nan
-            clean = np.where(bad, np.nan, plane)
+            if self.zero_is_gap:
+                plane[plane == 0] = np.nan
+            suspects = likely = None
+            if search and least < RARE_SCORE:
+                search = SpotSearch(plane, sigma) if self.zero_is_gap else search
+                suspects = search.suspects(self.sifts)
+                likely = search.spots(_LIKELY_SCORE, suspects)[:2]
+            del search  # It holds two planes.
+            clean, places = plane.copy(), where(bad)
+            clean[places] = np.nan
             if shapes:
-                clean[bad] = fill.across_gaps(clean, np.nonzero(bad), sigma)[0]
+                clean[places] = fill.across_gaps(clean, places, sigma)[0]
             else:
-                clean[bad] = fill.along_edges(clean, np.nonzero(bad), sigma)
-            if 0 < least < RARE_SCORE:
-                again = _weigh_again(plane, clean, sigma, self.sifts)
-                np.copyto(clean, again, where=~np.isnan(again))
-                bad |= ~np.isnan(again)
+                clean[places] = fill.along_edges(clean, places, sigma)
+            if suspects and likely:
+                hidden, values = _weigh_again(plane, clean, sigma, suspects, likely)
+                clean[hidden], bad[hidden] = values, True
             filled[band] = mended = (bad & ~np.isnan(clean))[region.core]
             zeros = np.zeros(mended.sum(), restored.dtype)
             restored[band][mended] = add_change(zeros, clean[region.core][mended], nodata)
         return core.with_filled(restored, filled)
 
 
-def _weigh_again(plane: np.ndarray, clean: np.ndarray, sigma: float, sifts: bool) -> np.ndarray:
-    """Where spots abound, find those that hide in detail. Return their values, and NaN elsewhere.
+def _weigh_again(
+    plane: np.ndarray, clean: np.ndarray, sigma: float, suspects: Places, likely: Places
+) -> tuple[Places, np.ndarray]:
+    """Where spots abound, find the suspects that hide in detail. Return them, and their values.
 
     `clean` is the plane with stand-ins for what is surely bad.
     """
-    rows, columns = suspects(plane, sigma, sifts)
     trial = clean.copy()
-    likely = find_spots(plane, sigma, 2, (rows, columns))[:2]
     trial[likely] = np.nan
     trial[likely] = fill.along_edges(trial, likely, sigma)
+    (rows, columns), bad = suspects, likely
+    (values, spreads), stale = np.empty((2, len(rows))), np.ones(len(rows), bool)
     for _ in range(_ROUNDS):
-        values, spreads = predict.predict(trial, rows, columns, sigma)
-        scores = np.abs(plane[rows, columns] - values) / np.hypot(4.5 * spreads, 3.5 * sigma)
-        bad = rows[scores > 1], columns[scores > 1]
-        trial[...] = clean
-        trial[bad] = found = values[scores > 1]
-        rows, columns = rows[scores > 0.5], columns[scores > 0.5]
-    trial[...] = np.nan
-    trial[bad] = found
-    return trial
+        values[stale], spreads[stale] = predict.predict(trial, rows[stale], columns[stale], sigma)
+        off = np.abs(plane[rows, columns] - values)
+        scores = off / np.hypot(_SPREADS_OFF * spreads, _SIGMAS_OFF * sigma)
+        before, found = trial.copy(), values[scores > 1]
+        trial[bad] = clean[bad]
+        trial[bad := (rows[scores > 1], columns[scores > 1])] = found
+        rows, columns, values, spreads = (
+            part[scores > _STILL_SUSPECT] for part in (rows, columns, values, spreads)
+        )
+        stale = predict.depends_on(trial != before, rows, columns)
+    return bad, found

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from crfdask.solver.operations.spots.detect import Places
+from crfdask.solver.operations.spots.detect import Places, where
 
 REACH = 3
 WIDE_REACH = 8  # Pixels: across a cluster with its fringe, or along a line that a track crosses.
@@ -25,7 +25,8 @@ def _ends(
         for step in range(reach, 0, -1):
             y, x = rows + sign * step * down, columns + sign * step * across
             value = padded[y + reach, x + reach]
-            end[~np.isnan(value)], span[~np.isnan(value)] = value[~np.isnan(value)], step
+            is_known = ~np.isnan(value)
+            end[is_known], span[is_known] = value[is_known], step
     return ends, spans
 
 
@@ -91,7 +92,7 @@ def with_fringe(plane: np.ndarray, cores: np.ndarray, sigma: float) -> np.ndarra
         wide = np.pad(cores, 1)
         wide = wide[:-2] | wide[1:-1] | wide[2:]
         wide = wide[:, :-2] | wide[:, 1:-1] | wide[:, 2:]
-        places = np.nonzero(wide & ~cores)
+        places = where(wide & ~cores)
         values, errors = across_gaps(np.where(wide, np.nan, plane), places, sigma)
         wide[places] = np.abs(plane[places] - values) > least * errors
         cores = wide

@@ -10,10 +10,14 @@ from crfdask.solver.evidence import FOUND, Evidence, Sign, sign
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.spots import clusters, tracks
-from crfdask.solver.operations.spots.census import sign_of_photons
+from crfdask.solver.operations.spots.census import LEAST_CLEAR, sign_of_count, sign_of_photons
 from crfdask.solver.operations.spots.despotter import Shapes
 
 _CLEAR_SCORE = 10
+_LEAST_STUCK = 8  # Points that glow. Fewer may be the brightest of some stars.
+_TAIL = 0.02  # The share of the pixels at each end of a band's range that may be faults.
+_AS_HIGH = 0.7  # The share of the clusters' usual height from which other blots compare with them.
+_LEAST_PIXELS = 3  # Of a cluster. Smaller ones are found as lone spots.
 _ENOUGH_CRESTS = 4096
 # One track is worth finding, so an image is searched whole if that is soon done: in values.
 _MOST_SEARCHED, _SEARCHED_AT_ONCE = 2**26, 2**20
@@ -35,19 +39,12 @@ _GLINTS = "the brightest points lie among detail, as glints and small clouds do"
 _MANY = "so many blots are the picture's own"
 
 
-def extremes(planes: Sequence[np.ndarray], tail: float = 0) -> tuple[float, float]:
-    """Return the range of a band, but for a share of its pixels at each end."""
-    values = np.concatenate([[], *(p[::3, ::3].ravel() if tail else p.ravel() for p in planes)])
-    if not (values := values[~np.isnan(values)]).size:
-        return 0, 0
-    low, high = np.quantile(values, [tail, 1 - tail]) if tail else (values.min(), values.max())
-    return float(low), float(high)
-
-
 def least_clear_height(planes: Sequence[np.ndarray], sigma: float) -> float:
     """Return the height from which a line may be a track: the picture's own are seldom so high."""
-    low, high = extremes(planes, 0.02)
-    return max(tracks.LEAST_HEIGHT * sigma, high - low)
+    values = np.concatenate([[], *(plane[::3, ::3].ravel() for plane in planes)])
+    values = values[~np.isnan(values)]
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL]) if values.size else (0, 0)
+    return max(tracks.LEAST_HEIGHT * sigma, float(high - low))
 
 
 def is_searched_whole(whole: WholeImage, kind: ImageKind) -> bool:
@@ -110,7 +107,9 @@ def signs_of_tracks(
     crests = tracks.Crests(*np.array(crests)[:, crests.is_line])
     is_sheer, is_alone = crests.glow < tracks.MOST_GLOW, crests.score > _CLEAR_SCORE
     clear = is_sheer & is_alone
-    signs = [sign("track_pixels", int(clear.sum()), 2.5, 3, "no thin line stands out")]
+    signs = [
+        sign_of_count("track_pixels", int(clear.sum()), LEAST_CLEAR, "no thin line stands out")
+    ]
     if not clear.any():
         return signs, 0
     is_rough = crests.roughness > tracks.LEAST_ROUGHNESS
@@ -136,12 +135,13 @@ def signs_of_clusters(
     found = clusters.Blobs(*map(np.concatenate, zip(*measured, strict=True)))
     sizes, stands_out = found.masks.sum(axis=(1, 2)), found.score >= _CLEAR_SCORE
     is_soft = stands_out & ~found.is_sheer & (found.glow > 0) & (found.glow < _STAR_GLOW)
-    is_clear = stands_out & found.is_sheer & (sizes >= 3)
-    signs = [sign("clear_clusters", clear := int(is_clear.sum()), 2.5, 3, "too few blots show")]
-    if clear < 3:
+    is_clear = stands_out & found.is_sheer & (sizes >= _LEAST_PIXELS)
+    clear = int(is_clear.sum())
+    signs = [sign_of_count("clear_clusters", clear, LEAST_CLEAR, "too few blots show")]
+    if clear < LEAST_CLEAR:
         return signs, 0
     height = float(np.median(found.height[is_clear]))
-    is_high = found.height > 0.7 * height
+    is_high = found.height > _AS_HIGH * height
     strokes = np.sum(stands_out & (is_soft | found.is_sheer) & is_high & (sizes == 0))
     hidden = np.sum(
         is_high & (found.score < clusters.LEAST_SCORE) & ((sizes > 0) | (not has_lines))
@@ -162,20 +162,29 @@ def signs_of_bleeding(planes: Sequence[np.ndarray], sigma: float) -> tuple[list[
 
     They pass for stars, but most are stuck at the top of the range, where some have no glow at all.
     """
-    low, high = extremes(planes)
+    low, high = (
+        float(end.reduce([end.reduce(plane, axis=None) for plane in planes]))
+        for end in (np.fmin, np.fmax)
+    )
     top = low + _STUCK * (high - low)
-    found = clusters.Dots(*np.hstack([clusters.points(p, sigma, _CLEAR_SCORE) for p in planes]))
-    is_stuck, glows = found.value >= top, found.glow > _LEAST_BLEEDING
-    count = int(np.sum(is_stuck & glows))
-    signs = [sign("stuck_and_glowing", count, 7.5, 8, "too few points are stuck")]
-    if count < 8:
+
+    def points(least: float, darkest: float = -np.inf) -> clusters.Dots:
+        return clusters.Dots(
+            *np.hstack([clusters.points(p, sigma, least, darkest) for p in planes])
+        )
+
+    stuck = points(_CLEAR_SCORE, top)
+    glows = stuck.glow > _LEAST_BLEEDING
+    count = int(glows.sum())
+    signs = [sign_of_count("stuck_and_glowing", count, _LEAST_STUCK, "too few points are stuck")]
+    if count < _LEAST_STUCK:
         return signs, top
-    far = float(np.median(found.far_glow[is_stuck & glows] / found.glow[is_stuck & glows]))
-    bare = float(np.mean(found.glow[is_stuck] < _LEAST_BLEEDING / 2))
-    faint = [clusters.points(plane, sigma, clusters.LEAST_STUCK_SCORE) for plane in planes]
-    alone = float(is_stuck.sum() / sum(np.sum(points.value >= top) for points in faint))
+    far = float(np.median(stuck.far_glow[glows] / stuck.glow[glows]))
+    bare = float(np.mean(stuck.glow < _LEAST_BLEEDING / 2))
+    alone = len(stuck.rows) / len(points(clusters.LEAST_STUCK_SCORE, top).rows)
+    glowing = np.sum(points(_CLEAR_SCORE).glow > _LEAST_BLEEDING)
     signs += [
-        sign("share_stuck", float(count / glows.sum()), 0.5, 0.7, _STARS),
+        sign("share_stuck", float(count / glowing), 0.5, 0.7, _STARS),
         sign("share_without_glow", bare, 0.05, 0.08, _STARS),
         sign("far_over_near_glow", far, 0.1, 0.05, _STARS),
         sign("share_alone", alone, 0.55, 0.7, _GLINTS),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crfdask.solver.operations.spots.detect import Places
+from crfdask.solver.operations.spots.detect import Places, where
 
 _ROWS, _SIDE = 4, 4  # A crest is followed so many rows each way, and seen so far to each side.
 _FOLLOWED = 6  # Pixels, from a sure stretch into crossings and busy places.
@@ -23,6 +23,9 @@ LONG = 5  # Rows. No star is so long and thin.
 _GOES_ON = 0.15  # The share of a stretch's greatest height at which the line is still there.
 _FADES = 0.65  # The share of the least height down to which a sure track is followed.
 _STEEPEST = 1.15  # Columns to a row.
+_SHORTEST = 3  # Rows. A sharp star lights two.
+_NOISE_STEPS = 4  # Sigmas. Noise alone gives a section's charge steps of 2.6 from row to row.
+_SHEER = 0.8  # The share of its height that a track loses in one pixel. A star loses less.
 _BATCH = 2048
 _ACROSS = np.arange(-_SIDE, _SIDE + 1)
 _DOWN_8, _ACROSS_8 = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
@@ -57,7 +60,7 @@ def crests(plane: np.ndarray, sigma: float, least_height: float) -> Crests:
     for is_turned, whole in enumerate((padded, padded.T)):
         inside = whole[margin:-margin]
         beside = np.maximum(inside[:, margin - 2 : -margin - 2], inside[:, margin + 2 : 2 - margin])
-        rows, columns = np.nonzero(inside[:, margin:-margin] - beside > least_height)
+        rows, columns = where(inside[:, margin:-margin] - beside > least_height)
         left, own, right = (inside[rows, columns + margin + step] for step in (-1, 0, 1))
         rows, columns = (axis[(own > left) & (own >= right)] for axis in (rows, columns))
         for first in range(0, len(rows), _BATCH):
@@ -108,7 +111,7 @@ def _measure(sections: np.ndarray, moves: np.ndarray, sigma: float) -> list[np.n
     charge = np.where(is_on, left + top + right - 1.5 * (far_left + far_right), np.nan)
     steps = np.sort(np.abs(np.diff(charge)), axis=1)
     usual = steps[np.arange(len(steps)), np.maximum(count - 2, 0) // 2]
-    roughness = (usual - 4 * sigma) / mean(heights)  # Noise alone gives steps of 2.6 sigmas.
+    roughness = (usual - _NOISE_STEPS * sigma) / mean(heights)
     moved = np.abs(np.sum(moves * (is_on[:, 1:] & is_on[:, :-1]), axis=1))
     return [top[:, _ROWS], mean(heights), length, score, glow, roughness, moved / count]
 
@@ -116,7 +119,7 @@ def _measure(sections: np.ndarray, moves: np.ndarray, sigma: float) -> list[np.n
 def find_tracks(plane: np.ndarray, sigma: float, least_height: float) -> np.ndarray:
     """Return a mask of the tracks that are at least so high, without their faint fringe."""
     found, mask = crests(plane, sigma, _FADES * least_height), np.zeros(plane.shape, bool)
-    is_sure = (found.length >= 3) & (found.score > _LEAST_SCORE) | (found.length >= LONG)
+    is_sure = (found.length >= _SHORTEST) & (found.score > _LEAST_SCORE) | (found.length >= LONG)
     is_sure &= found.glow < MOST_GLOW
     is_sure &= (found.roughness > LEAST_ROUGHNESS) & (found.height > least_height)
     places: Places = found.rows[is_sure].astype(int), found.columns[is_sure].astype(int)
@@ -138,4 +141,4 @@ def _is_thin(plane: np.ndarray, rows: np.ndarray, columns: np.ndarray, least: fl
         np.ravel_multi_index(near, plane.shape, "clip")
     )
     height = np.minimum(second, second[:, ::-1])
-    return np.asarray(((height > least) & (first > 0.8 * second)).any(axis=1))
+    return np.asarray(((height > least) & (first > _SHEER * second)).any(axis=1))
