@@ -28,6 +28,8 @@ from crfdask.jobs.spec.job import Job
 from crfdask.jobs.spec.share import WHOLE
 from crfdask.jobs.summary import name_job
 from crfdask.solver.image.region import Region
+from crfdask.solver.image.tile import Tile
+from crfdask.solver.image.whole_image import ReadWindows
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.steps.request import Request
 from crfdask.stored import Json
@@ -91,10 +93,11 @@ def plan_image(
     recipe: Recipe | None = None,
     job: Job | None = None,
     shard: int | None = None,
+    read: ReadWindows | None = None,
 ) -> Plan:
     """Return the plan for an image, with the number of files if it is a `job`'s.
 
-    The time is measured on this machine.
+    The time is measured on this machine, on windows of the sample. `read` may have them at hand.
     """
     workers, capacity = _size(cluster or ClusterSpec())
     with unreachable_is_bad_input(), reader.readable() as readable:
@@ -104,7 +107,8 @@ def plan_image(
         if job and is_new:
             shard = choose_shard(job, source, recipe, side, capacity)
         grid = TileGrid(source.shape, side, recipe.axis, recipe.box_depth(source.shape))
-        pace = _seconds_per_pixel(readable, recipe)
+        windows = (read or readable.read_salvaging)(next(sample_rounds(source.shape)))
+        pace = _seconds_per_pixel(windows, recipe, source.shape)
     *lead, _, height, width = source.shape
     overhead, size = (
         grid.halo_overhead(recipe.halo, recipe.plane_halo),
@@ -149,14 +153,14 @@ def _size(spec: ClusterSpec) -> tuple[int, Capacity]:
         return max(cluster.slots, 1), cluster.capacity()
 
 
-def _seconds_per_pixel(reader: JobInput, recipe: Recipe) -> float:
+def _seconds_per_pixel(windows: Sequence[Tile], recipe: Recipe, shape: Sequence[int]) -> float:
     """Time the solver on windows of the image. Blank ones count, as they do in a run."""
     seconds, pixels, warm = 0.0, 0, False
     with one_blas_thread():
-        for window in reader.read_salvaging(next(sample_rounds(reader.source.shape))):
+        for window in windows:
             piece = window.crop(*map(_middle, window.pixels.shape[1:]))
             # The cost hardly depends on what the planes show, so copies stand in for a stack.
-            box = [piece] * min(recipe.planes_held(reader.source.shape), _TIMED_PLANES)
+            box = [piece] * min(recipe.planes_held(shape), _TIMED_PLANES)
             region = replace(Region.whole(piece.pixels.shape), planes=range(len(box)))
             # The first call that reaches the kernels loads or compiles them.
             warm = warm or recipe.restore(piece).solved

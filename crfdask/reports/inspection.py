@@ -3,7 +3,6 @@
 import json
 import os
 import textwrap
-from collections.abc import Sequence
 
 from dask.utils import format_bytes
 
@@ -22,15 +21,14 @@ from crfdask.reports.files import check_file, write_file
 from crfdask.reports.findings import finding_rows
 from crfdask.solver.diagnosis import Diagnosis
 from crfdask.solver.evidence import FOUND, Evidence
-from crfdask.solver.image.tile import Tile
-from crfdask.solver.image.whole_image import WholeImage
-from crfdask.solver.noise import NoiseModel, estimate_noise_model, measured_once
+from crfdask.solver.noise import NoiseModel, estimate_noise_model
 from crfdask.solver.operations import Deblur, Denoise, Restore
 from crfdask.solver.operations.deblur.blind.choice import estimate_blur
 from crfdask.solver.operations.deblur.focus.follower import follow_focus
 from crfdask.solver.preparation import prepare
 from crfdask.solver.steps.request import PRESETS
 from crfdask.stored import Json
+from crfdask.tiling.sampling import survey, whole_image
 
 _PLAN_ITEMS = (
     "expected_seconds",
@@ -76,16 +74,18 @@ def inspect_image(
             psf_target = psf.check_psf_file(save_psf, overwrite=overwrite, keep=keep)
         if save_noise is not None:
             target = check_file(save_noise, overwrite=overwrite, keep=source.reader.files)
-        with JobInput(source).readable() as reader, measured_once():
+        with JobInput(source).readable() as reader:
             sampler = Sampler(reader)
             sample = sampler.sample
             noise = estimate_noise_model(sample, reader.kind)
-            found = Diagnosis(reader.survey([request])).to_dict()
-            whole = WholeImage(source.shape, reader.read_salvaging)
+            whole = whole_image(source.shape, sample, reader.read_salvaging)
+            found = Diagnosis(
+                survey([request], reader.kind, source.shape, whole.read, sample)
+            ).to_dict()
             weights, blur = estimate_blur(reader.kind, sample, whole)
             if varying := follow_focus(Deblur(), reader.kind, sample, whole):
                 blur = varying.evidence[0]
-            runs = {preset: _cost(reader, noise, sample, preset) for preset in PRESETS}
+            runs = {preset: _cost(reader, noise, sampler, preset) for preset in PRESETS}
     if target is not None:
         write_file(target, f"{json.dumps(noise.to_dict())}\n".encode())
     sharpness = blur.to_dict() | {"description": _sharpness_in_words(blur)}
@@ -121,11 +121,12 @@ def _sharpness_in_words(blur: Evidence) -> str:
     return "Sharp" + f". Its softness is {softness:.1f} pixels" * (softness < 1)
 
 
-def _cost(reader: JobInput, noise: NoiseModel, sample: Sequence[Tile], preset: str) -> Json:
+def _cost(reader: JobInput, noise: NoiseModel, sampler: Sampler, preset: str) -> Json:
     # A model alone would leave out a JPEG's limits.
     steps = [Denoise(sigma=None if reader.kind.quantisation else noise, preset=preset)]
     try:
-        plan = plan_image(reader, steps, recipe=prepare(steps, reader.kind, sample))
+        recipe = prepare(steps, reader.kind, sampler.sample)
+        plan = plan_image(reader, steps, recipe=recipe, read=sampler.read)
     except DamagedInput:
         raise
     except InputError as error:  # It does not fit in this machine's memory.

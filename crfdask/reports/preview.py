@@ -24,14 +24,14 @@ from crfdask.reports.draw.rendering import Rendering, as_floats
 from crfdask.reports.files import check_html
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.image.whole_image import WholeImage
-from crfdask.solver.noise import NoiseModel, measured_once, noise_for
+from crfdask.solver.noise import NoiseModel, noise_for
 from crfdask.solver.operations import Denoise, Restore
 from crfdask.solver.preparation import prepare
 from crfdask.solver.recipe import Recipe
 from crfdask.solver.steps.repair import Finder, unscreened
 from crfdask.solver.steps.request import Request
 from crfdask.stored import Json
-from crfdask.tiling.sampling import survey
+from crfdask.tiling.sampling import survey, whole_image
 
 STRENGTHS = (0.7, 1.0, 1.4)
 _OVERVIEW_VALUES = 2**26
@@ -97,11 +97,10 @@ def write_preview(
     effort = next(effort for effort in _EFFORTS if reader.kind.bands <= effort.most_bands)
     choices = [Choice(preset, strength) for preset in effort.presets for strength in STRENGTHS]
     finders = [part for part in whole_job.parts(reader.kind) if isinstance(part, Finder)]
-    whole = WholeImage(source.shape, reader.read_salvaging)
+    whole = whole_image(source.shape, sampler.sample, reader.read_salvaging)
     repairs = prepare(finders, reader.kind, sampler.sample, whole)
     solved = [part for part in whole_job.parts(reader.kind) if not isinstance(part, Finder)]
-    with measured_once():
-        model, recipes = _prepare(whole_job, solved, choices, reader, sampler, repairs)
+    model, recipes = _prepare(whole_job, solved, choices, reader, sampler, repairs)
     if not solved:
         choices = [Choice("balanced", 1.0)]
         recipes = {choices[0]: repairs}
@@ -168,7 +167,7 @@ def _prepare(
                 steps, kind, sample, WholeImage(reader.source.shape, sampler.read), repairs
             )
         else:
-            last = survey(steps, kind, reader.source.shape, sampler.read)
+            last = survey(steps, kind, reader.source.shape, sampler.read, sampler.sample)
         evidence = tuple(dict.fromkeys(repairs.evidence + last.evidence))
         recipes[choice] = Recipe(
             kind, repairs.steps + last.steps, repairs.absent + last.absent, last.axis, evidence

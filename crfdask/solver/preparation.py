@@ -9,7 +9,7 @@ from crfdask.errors import InputError
 from crfdask.grid import Rectangle
 from crfdask.solver.evidence import FOUND, GENTLE, LEFT, LIKELY, Evidence, Sign, figures, weakest
 from crfdask.solver.image import mosaic
-from crfdask.solver.image.region import Region
+from crfdask.solver.image.sample import Sample, band_of, find_mosaic, sites_of
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations import Denoise
@@ -42,7 +42,7 @@ class _View:
         return dataclasses.replace(
             self,
             kind=mosaic.kind_of_sites(self.kind),
-            sample=[mosaic.as_sites(tile) for tile in self.sample],
+            sample=sites_of(self.sample),
             whole=self.whole and mosaic.whole_of_sites(self.whole),
             of_mosaic=self.whole,
         )
@@ -52,15 +52,14 @@ class _View:
         kind = dataclasses.replace(
             self.kind, bands=1, is_rgb=False, stains=are_stains or None, is_mosaic=False
         )
-        sample = [tile.band(band) for tile in self.sample]
-        return dataclasses.replace(self, kind=kind, sample=sample, band=band)
+        return dataclasses.replace(self, kind=kind, sample=band_of(self.sample, band), band=band)
 
     def repaired(self) -> Self:
         """Return the view in which what is read of the whole image has been through the repairs."""
         if (whole := self.whole) is None or not self.repairs.steps:
             return self
 
-        def read(places: Sequence[Rectangle]) -> list[Tile]:
+        def read(places: Sequence[Rectangle]) -> Sequence[Tile]:
             return self.repairs.as_later_steps_see(
                 [
                     dataclasses.replace(tile, origin=(place.rows.start, place.columns.start))
@@ -99,11 +98,12 @@ def prepare(
     If they run `after` some repairs, the sample has been through those.
     """
     requests = [part for request in requests for part in request.parts(image)]
+    sample = sample if isinstance(sample, Sample) else Sample(sample)
     steps: list[Step] = []
     absent, evidence, axis = [], [], _common_axis(requests, image)
     is_mosaic = False
     if whole and image.bands == 1 and any(request.takes_sites for request in requests):
-        evidence.append(mosaic.find_mosaic(sample, image))
+        evidence.append(find_mosaic(sample, image))
         is_mosaic = evidence[0].outcome == FOUND
     for index, request in enumerate(requests):
         if steps and steps[-1].name == request.done_by:
@@ -225,17 +225,18 @@ def _objections(
 ) -> dict[int, Sign]:
     """Try a restorer on the sample, and return the gravest objection for each band that has one."""
     nodata, habits, quick = view.kind.nodata, request.habits(restorer), request.on_trial(restorer)
-    alone = Recipe(view.kind, (Step(request.operation, (quick,), 0, request.keeps_range),))
+    step = Step(request.operation, (quick,), 0, request.keeps_range)
 
-    def tried(tile: Tile) -> harm.Trial:
-        return harm.Trial.of(tile, alone.restore(tile, Region.of_sample(tile)), nodata)
+    def tried(tiles: Sequence[Tile]) -> list[harm.Trial]:
+        results = step.restore_sample(tiles, view.kind)
+        return [harm.Trial.of(*pair, nodata) for pair in zip(tiles, results, strict=True)]
 
     # Rare faults need the whole sample. The solver is slow, and does the same everywhere.
     is_repair = isinstance(restorer, Repair)
     windows = view.sample if is_repair else harm.trial_windows(view.sample, nodata)
-    if not (trials := list(map(tried, windows))):
+    if not (trials := tried(windows)):
         return {}
-    pairs = [] if habits.recurs_in_planes else [(tried(a), tried(b)) for a, b in others]
+    pairs = [] if habits.recurs_in_planes else list(map(tried, others))
     signs = {
         band: weakest(harm.signs_of_harm(trials, pairs, band, restorer.noise, habits))
         for band in range(view.kind.bands)

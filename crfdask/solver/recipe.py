@@ -11,10 +11,11 @@ import numpy as np
 from crfdask.solver.evidence import FOUND, Evidence, doubts_among
 from crfdask.solver.image import mosaic
 from crfdask.solver.image.region import Region
+from crfdask.solver.image.sample import Sample, once
 from crfdask.solver.image.tile import FILLED, MISSING, ImageKind, Tile
 from crfdask.solver.operations import OPERATIONS
 from crfdask.solver.operations.restore import kind_of
-from crfdask.solver.steps.repair import Repair
+from crfdask.solver.steps.repair import Repair, mended
 from crfdask.solver.steps.request import Request, Restorer
 from crfdask.solver.steps.stack import Box, Solving
 from crfdask.solver.values.saturation import keep_range
@@ -72,12 +73,47 @@ class Step:
                 for band, one in enumerate(self.restorers)
             ]
             restored = [_joined(parts) for parts in zip(*by_band, strict=True)]
-        models = [one.noise for one in self.restorers]
-        sigmas = [m.by_intensity(b)[1].max() for m in models for b in range(len(m.band_sigmas))]
         for plane, tile in zip(region.planes, restored, strict=True):
-            if self.keeps_range and tile.solved:
-                keep_range(box[plane], tile, region, image, sigmas)
+            self._keep_range(box[plane], tile, image, region)
         return restored
+
+    def restore_sample(self, sample: Sequence[Tile], image: ImageKind) -> Sequence[Tile]:
+        """Return what the step alone makes of a sample. What was made before is not made again."""
+        first = self.restorers[0]
+        if not isinstance(first, Repair) or self.on_sites or any(map(_is_thin, sample)):
+            return _restored(sample, Recipe(image, (self,)))
+        # Its finder may have mended the sample already, but knows nothing of ranges.
+        results = mended(sample, first, image.nodata)
+        results = [dataclasses.replace(tile, pixels=tile.pixels.copy()) for tile in results]
+        for before, after in zip(sample, results, strict=True):
+            self._keep_range(before, after, image, Region.of_sample(before))
+        return results
+
+    def _keep_range(self, before: Tile, after: Tile, image: ImageKind, region: Region) -> None:
+        if self.keeps_range and after.solved:
+            models = [one.noise for one in self.restorers]
+            sigmas = [m.by_intensity(b)[1].max() for m in models for b in range(len(m.band_sigmas))]
+            keep_range(before, after, region, image, sigmas)
+
+
+@once
+def _restored(sample: Sequence[Tile], recipe: "Recipe") -> list[Tile]:
+    return [recipe.restore(tile, Region.of_sample(tile)) for tile in sample]
+
+
+@once
+def _as_seen_after(sample: Sequence[Tile], step: Step, image: ImageKind) -> Sample:
+    ones = tuple(one.rough() if isinstance(one, Repair) else one for one in step.restorers)
+    results, seen = dataclasses.replace(step, restorers=ones).restore_sample(sample, image), []
+    for tile, result in zip(sample, results, strict=True):
+        flags, first = result.flags, ones[0]
+        if flags is not None:
+            flags = np.where(flags & FILLED, MISSING, flags).astype(np.uint8)
+        bits = first.sample_flags(tile, image.nodata) if isinstance(first, Repair) else None
+        if bits is not None:
+            flags = bits if flags is None else flags | bits
+        seen.append(dataclasses.replace(tile, pixels=result.pixels, flags=flags))
+    return Sample(seen)
 
 
 def _apply(
@@ -201,23 +237,11 @@ class Recipe:
         steps = itertools.takewhile(lambda step: isinstance(step.restorers[0], Repair), self.steps)
         return dataclasses.replace(self, steps=tuple(steps), axis=None)
 
-    def as_later_steps_see(self, sample: Sequence[Tile]) -> list[Tile]:
+    def as_later_steps_see(self, sample: Sequence[Tile]) -> Sequence[Tile]:
         """Restore a sample, and hide its filled pixels, which hold no noise."""
         for step in self.steps:
-            ones = tuple(one.rough() if isinstance(one, Repair) else one for one in step.restorers)
-            alone = Recipe(self.image, (dataclasses.replace(step, restorers=ones),))
-            sample = [alone._seen(tile) for tile in sample]
-        return list(sample)
-
-    def _seen(self, tile: Tile) -> Tile:
-        result = self.restore(tile, Region.of_sample(tile))
-        flags, first = result.flags, self.steps[0].restorers[0]
-        if flags is not None:
-            flags = np.where(flags & FILLED, MISSING, flags).astype(np.uint8)
-        bits = first.sample_flags(tile, self.image.nodata) if isinstance(first, Repair) else None
-        if bits is not None:
-            flags = bits if flags is None else flags | bits
-        return dataclasses.replace(tile, pixels=result.pixels, flags=flags)
+            sample = _as_seen_after(sample, step, self.image)
+        return sample
 
     def to_dict(self) -> Json:
         """Return the recipe as JSON values."""
@@ -249,8 +273,12 @@ class Recipe:
         return [dataclasses.replace(tile, solved=solved) for tile in box]
 
 
+def _is_thin(tile: Tile) -> bool:
+    return min(tile.pixels.shape[1:]) < _LEAST_SIDE
+
+
 def _mirrored_if_thin(tile: Tile) -> Tile:
-    extra = [(0, 0)] + [(0, max(_LEAST_SIDE - size, 0)) for size in tile.pixels.shape[1:]]
-    if not np.any(extra):
+    if not _is_thin(tile):
         return tile
+    extra = [(0, 0)] + [(0, max(_LEAST_SIDE - size, 0)) for size in tile.pixels.shape[1:]]
     return tile.mapped(lambda planes: np.pad(planes, extra, "symmetric"))

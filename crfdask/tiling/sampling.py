@@ -8,6 +8,7 @@ import numpy as np
 
 from crfdask.errors import InputError
 from crfdask.grid import Rectangle
+from crfdask.solver.image.sample import Sample
 from crfdask.solver.image.tile import ImageKind, Tile, holds_value
 from crfdask.solver.image.whole_image import ReadWindows, WholeImage
 from crfdask.solver.preparation import prepare
@@ -53,7 +54,7 @@ def _span(cell: int, side: int, size: int) -> slice:
     return slice(start, min(start + side, size))
 
 
-def draw_sample(shape: Sequence[int], image: ImageKind, read: ReadWindows) -> list[Tile]:
+def draw_sample(shape: Sequence[int], image: ImageKind, read: ReadWindows) -> Sample:
     """Read windows until enough of them show something other than nodata or a blank."""
     telling: list[Tile] = []
     first: list[Tile] = []
@@ -67,7 +68,7 @@ def draw_sample(shape: Sequence[int], image: ImageKind, read: ReadWindows) -> li
         if 2 * len(telling) >= len(first):
             break
     # The blank ones of the first round stay, so that shares of the image can be estimated.
-    return telling + [tile for tile in first if not any(tile is kept for kept in telling)]
+    return Sample(telling + [tile for tile in first if not any(tile is kept for kept in telling)])
 
 
 def _varies(tile: Tile, image: ImageKind) -> bool:
@@ -75,10 +76,21 @@ def _varies(tile: Tile, image: ImageKind) -> bool:
     return bool(known.size and (known != known[0]).any())
 
 
+def whole_image(shape: Sequence[int], sample: Sequence[Tile], read: ReadWindows) -> WholeImage:
+    """Return a look at all of an image. A plane that is its own sample is not read again."""
+    if math.prod(shape) != sample[0].pixels.size:
+        return WholeImage(tuple(shape), read)
+    return WholeImage(tuple(shape), lambda places: [sample[0].crop(*one[1:]) for one in places])
+
+
 def survey(
-    requests: Sequence[Request], image: ImageKind, shape: Sequence[int], read: ReadWindows
+    requests: Sequence[Request],
+    image: ImageKind,
+    shape: Sequence[int],
+    read: ReadWindows,
+    sample: Sample | None = None,
 ) -> Recipe:
-    """Check the requests against an image, sample it if need be, and return the recipe."""
+    """Check the requests against an image, sample it if that is still to do, and prepare them."""
     for request in requests:
         request.check(image, shape)
     needed = max((request.sampling(image) for request in requests), default=Sampling.NONE)
@@ -86,14 +98,14 @@ def survey(
         return prepare(requests, image, [])
     if needed == Sampling.FIXED:
         return prepare(requests, image, read(next(sample_rounds(shape))))
-    sample = draw_sample(shape, image, read)
+    sample = sample or draw_sample(shape, image, read)
     if requests[0].fills and requests[0].mixes_bands:
-        sample += _something_observed(requests[0], image, shape, read, sample)
-    return prepare(requests, image, sample, WholeImage(tuple(shape), read))
+        sample = Sample([*sample, *_something_observed(requests[0], image, shape, read, sample)])
+    return prepare(requests, image, sample, whole_image(shape, sample, read))
 
 
 def _something_observed(
-    request: Request, image: ImageKind, shape: Sequence[int], read: ReadWindows, sample: list[Tile]
+    request: Request, image: ImageKind, shape: Sequence[int], read: ReadWindows, sample: Sample
 ) -> list[Tile]:
     """Search the whole image for an observed pixel, if the sample has none."""
     value = None if isinstance(request.gap_marker, str) else request.gap_marker

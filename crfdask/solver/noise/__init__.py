@@ -1,12 +1,6 @@
 """Noise models, and their estimation from a sample of an image."""
 
-from crfdask.solver.noise.estimate import (
-    estimate_noise_model,
-    is_speckle,
-    measured_once,
-    noise_for,
-    read_noise,
-)
+from crfdask.solver.noise.estimate import estimate_noise_model, is_speckle, noise_for, read_noise
 from crfdask.solver.noise.fields import (
     plane_spectra,
     relative_power,
@@ -19,7 +13,6 @@ __all__ = [
     "NoiseModel",
     "estimate_noise_model",
     "is_speckle",
-    "measured_once",
     "noise_for",
     "plane_spectra",
     "read_noise",

@@ -6,6 +6,7 @@ import numpy as np
 
 from crfdask.solver.evidence import FOUND, chance
 from crfdask.solver.image.quantisation import ORDERS, YCBCR, mixed
+from crfdask.solver.image.sample import once
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.estimate import NoiseReading
 
@@ -26,6 +27,7 @@ _SURE = 0.15  # A share this near to 0 or 1 is not worth a second pass of the so
 _LOUD_SIGMAS = (4, 7)
 
 
+@once
 def coefficients(sample: Sequence[Tile], kind: ImageKind) -> np.ndarray | None:
     """Return the first component's (coefficient, block) in steps, if the file's steps apply.
 

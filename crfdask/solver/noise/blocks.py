@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,6 +14,8 @@ from crfdask.solver.noise.model import BLOCK
 
 _WANTED_BLOCKS = 5000
 _LEAST_BLOCKS = 30
+MOST_BANDS = 16
+"""The bands whose blocks are held in memory together."""
 _LARGEST = 1e9  # In units of the band's spread. Anything larger is a sentinel.
 _MOST_CLIPPED = 0.25
 _BLANK = 1e-6  # Of the power of the busier blocks.
@@ -29,7 +32,7 @@ class Band:
     highest: float
 
 
-def cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None:
+def _cut_band(sample: Sequence[Tile], kind: ImageKind, index: int) -> Band | None:
     """Return one band in units that do not depend on its own, or None if it is constant."""
     tiles = [tile.band(index) for tile in sample]
     unknown = [tile.unknown(kind.nodata)[0] for tile in tiles]
@@ -113,7 +116,7 @@ class BlockSpectra:
     """Whether there is little but blank areas and their edges."""
 
 
-def transform_blocks(band: Band, grid: BlockGrid) -> BlockSpectra:
+def _transform_blocks(band: Band, grid: BlockGrid) -> BlockSpectra:
     """Transform the blocks, and rule out those in or beside blank and clipped areas."""
     pixels = grid.cut(band.planes)
     at_top = (pixels == np.float32(band.highest)).sum(axis=(0, 1), dtype=np.uint8)
@@ -134,3 +137,29 @@ def transform_blocks(band: Band, grid: BlockGrid) -> BlockSpectra:
     power = np.mean(coefficients[:, usable] ** 2, axis=1).reshape(BLOCK, BLOCK)
     edges = bool(power[0, 1] + power[1, 0] > 8 * power[4:, 4:].mean())
     return BlockSpectra(coefficients, intensity, inner if edges else usable, edges)
+
+
+class CutBand(NamedTuple):
+    """A band and its blocks."""
+
+    band: Band
+    blocks: BlockSpectra
+
+
+class SampleBlocks:
+    """The blocks of a sample's bands, for the fit of the noise and then for its weighing."""
+
+    def __init__(self, sample: Sequence[Tile], kind: ImageKind) -> None:
+        self.sample, self.kind = sample, kind
+        self.grid = BlockGrid([tile.pixels.shape[1:] for tile in sample])
+        self._held: dict[int, CutBand | None] = {}
+
+    def of_band(self, index: int) -> CutBand | None:
+        """Return one band, unless it is constant."""
+        if index in self._held:
+            return self._held[index]
+        band = _cut_band(self.sample, self.kind, index)
+        cut = CutBand(band, _transform_blocks(band, self.grid)) if band else None
+        if index < MOST_BANDS:
+            self._held[index] = cut
+        return cut

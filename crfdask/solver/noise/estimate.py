@@ -1,18 +1,16 @@
 """Estimate a noise model from a sample of an image."""
 
-import contextlib
 import dataclasses
-import hashlib
-from collections.abc import Iterator, Sequence
-from contextvars import ContextVar
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from crfdask.solver.evidence import FOUND, Evidence, figures
-from crfdask.solver.image.mosaic import as_sites, find_mosaic, kind_of_sites
+from crfdask.solver.image.mosaic import kind_of_sites
+from crfdask.solver.image.sample import find_mosaic, once, sites_of
 from crfdask.solver.image.tile import ImageKind, Tile
-from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, cut_band, transform_blocks
+from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, CutBand, SampleBlocks
 from crfdask.solver.noise.compression import hidden_noise
 from crfdask.solver.noise.curve import CAMERA, Curve
 from crfdask.solver.noise.flat import RINGS, ring_means
@@ -35,7 +33,6 @@ _ONE_LOOK, _FIVE_LOOKS, _MOST_DETAIL_IN_SPECKLE = 1.1, 0.47, 1.2
 _FAINT = 0.02  # Of the band's range.
 # A tone curve keeps a camera's noise within these factors of its usual variance.
 _CAMERA_RANGE = np.array([0.8, 8])
-_known: ContextVar[dict | None] = ContextVar("readings", default=None)
 
 
 class _Noise(NamedTuple):
@@ -64,9 +61,7 @@ class NoiseReading(NamedTuple):
 def estimate_noise_model(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
     """Return the noise that the evidence supports. What cannot be measured counts as 0."""
     if find_mosaic(sample, kind).outcome == FOUND:
-        return read_noise([as_sites(tile) for tile in sample], kind_of_sites(kind)).supported.band(
-            0
-        )
+        return read_noise(sites_of(sample), kind_of_sites(kind)).supported.band(0)
     return read_noise(sample, kind).supported
 
 
@@ -74,25 +69,10 @@ def read_noise(
     sample: Sequence[Tile], kind: ImageKind, speckle: str = "", looks: float = 0
 ) -> NoiseReading:
     """Measure the noise, which may be said to be speckle, and weigh it."""
-    if (known := _known.get()) is None:
-        return _read_noise(sample, kind, speckle, looks)
-    arrays = [array for tile in sample for array in (tile.pixels, tile.flags) if array is not None]
-    contents = tuple(hashlib.sha256(np.ascontiguousarray(a).data).digest() for a in arrays)
-    if (key := (contents, kind, speckle, looks)) not in known:
-        known[key] = _read_noise(sample, kind, speckle, looks)
-    return known[key]
+    return _read_noise(sample, kind, speckle, looks)
 
 
-@contextlib.contextmanager
-def measured_once() -> Iterator[None]:
-    """Read the noise of each sample only once, while several recipes are prepared from it."""
-    token = _known.set({})
-    try:
-        yield
-    finally:
-        _known.reset(token)
-
-
+@once
 def _read_noise(
     sample: Sequence[Tile], kind: ImageKind, speckle: str, looks: float
 ) -> NoiseReading:
@@ -102,44 +82,52 @@ def _read_noise(
     if kind.is_mosaic and not is_said and (of_sites := noise_of_sites(sample, kind)):
         model = dataclasses.replace(of_sites[0], zero_is_gap=has_gaps)
         return NoiseReading(model, model, (of_sites[1],))
-    noise = find_speckle(sample, kind, _additive_noise if is_said else _sure_noise, speckle, looks)
+    noise = _speckle(sample, kind, speckle, looks)
     if noise is not None:
         noise = dataclasses.replace(noise, zero_is_gap=has_gaps)
         reason = "it grows with the light, and has speckle's long tail towards the dark"
         found = Evidence("noise", FOUND, 1.0, reason, figures([("looks", noise.looks)]))
         return NoiseReading(noise, noise, () if is_said else (found,))
-    noise = _additive_noise(sample, kind)
+    blocks = SampleBlocks(sample, kind)
+    noise = _additive_noise(blocks)
     if hidden := hidden_noise(sample, kind) if noise.sigma else ():
         noise = dataclasses.replace(noise, hidden=hidden, level_range=())
     blotches = noise.opponent or len(hidden) == 2
     noise = dataclasses.replace(noise, blotches=blotches, zero_is_gap=has_gaps)
-    return NoiseReading(noise, *weigh(noise, sample, kind))
+    return NoiseReading(noise, *weigh(noise, blocks))
 
 
 def is_speckle(sample: Sequence[Tile], kind: ImageKind) -> bool:
     """Tell whether the noise is a radar's speckle."""
     kind = dataclasses.replace(kind, nodata=0) if zero_is_gap(sample, kind) else kind
-    return find_speckle(sample, kind, _sure_noise) is not None
+    return _speckle(sample, kind, "", 0) is not None
 
 
-def _sure_noise(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
+@once
+def _speckle(sample: Sequence[Tile], kind: ImageKind, form: str, looks: float) -> NoiseModel | None:
+    return find_speckle(
+        sample, kind, _additive_noise if form or looks else _sure_noise, form, looks
+    )
+
+
+def _sure_noise(blocks: SampleBlocks) -> NoiseModel:
     """Return the measured noise, or none if it is in doubt."""
-    noise = _additive_noise(sample, kind)
-    doubts = [dict(one.measured) for one in weigh(noise, sample, kind)[1] if one.is_doubt]
+    noise = _additive_noise(blocks)
+    doubts = [dict(one.measured) for one in weigh(noise, blocks)[1] if one.is_doubt]
     is_even = all(doubt.get("fine_detail", np.inf) < _MOST_DETAIL_IN_SPECKLE for doubt in doubts)
     is_sure = not doubts or noise.sigma > (_FIVE_LOOKS if is_even else _ONE_LOOK)
-    return noise if is_sure else NoiseModel((0,) * kind.bands)
+    return noise if is_sure else NoiseModel((0,) * blocks.kind.bands)
 
 
-def _additive_noise(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
+def _additive_noise(blocks: SampleBlocks) -> NoiseModel:
     """Estimate the noise by band, intensity, frequency and place."""
-    grid = BlockGrid([tile.pixels.shape[1:] for tile in sample])
+    kind, grid = blocks.kind, blocks.grid
     found: list[_Noise] = []
     opponent = False
     if kind.bands in (3, 4):  # The fourth may be alpha or infrared.
-        found, opponent = _three_bands([cut_band(sample, kind, index) for index in range(3)], grid)
+        found, opponent = _three_bands([blocks.of_band(index) for index in range(3)], grid)
     for index in range(len(found), kind.bands):
-        found.append(_one_band(cut_band(sample, kind, index), grid))
+        found.append(_one_band(blocks.of_band(index), grid))
     spectra = _short(np.array([noise.spectrum for noise in found]))
     model = NoiseModel(
         tuple(noise.sigma for noise in found),
@@ -147,13 +135,13 @@ def _additive_noise(sample: Sequence[Tile], kind: ImageKind) -> NoiseModel:
         as_tuples(spectra.reshape(-1, BLOCK, BLOCK)) if opponent or (spectra != 1).any() else (),
         opponent,
     )
-    return with_level_range(model, sample, kind)
+    return with_level_range(model, blocks.sample, kind)
 
 
-def _one_band(band: Band | None, grid: BlockGrid, blocks: BlockSpectra | None = None) -> _Noise:
-    if band is None:
+def _one_band(cut: CutBand | None, grid: BlockGrid) -> _Noise:
+    if cut is None:
         return _Noise()
-    blocks = blocks or transform_blocks(band, grid)
+    band, blocks = cut
     if grid.is_enough(blocks.usable):
         curve, observed, usable = fit_plane(blocks, band.lowest, band.highest, grid)
         spectrum = noise_spectrum(observed)
@@ -178,16 +166,15 @@ def _without_grain(curve: Curve, intensities: np.ndarray, span: float) -> Curve:
     return Curve(curve.intensity[:1], np.quantile(variances, [0.1]))
 
 
-def _three_bands(maybe: list[Band | None], grid: BlockGrid) -> tuple[list[_Noise], bool]:
+def _three_bands(maybe: list[CutBand | None], grid: BlockGrid) -> tuple[list[_Noise], bool]:
     """Return the noise of three bands, and whether they share it."""
-    bands = [band for band in maybe if band is not None]
-    if len(bands) < 3:
-        return [_one_band(band, grid) for band in maybe], False
-    blocks = [transform_blocks(band, grid) for band in bands]
-    shared, white_sigma = _as_colours(bands, blocks, grid)
+    cuts = [cut for cut in maybe if cut is not None]
+    if len(cuts) < 3:
+        return [_one_band(cut, grid) for cut in maybe], False
+    shared, white_sigma = _as_colours([c.band for c in cuts], [c.blocks for c in cuts], grid)
     if shared:
         return shared, True
-    found = [_one_band(band, grid, part) for band, part in zip(bands, blocks, strict=True)]
+    found = [_one_band(cut, grid) for cut in cuts]
     if white_sigma and (measured := root_mean_square([noise.sigma for noise in found])):
         factor = white_sigma / measured
         factor = min(factor, max(0.9 * factor, 1))

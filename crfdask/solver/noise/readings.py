@@ -1,14 +1,13 @@
 """Let a measured noise model earn its place against the plain reading: white noise, plus detail."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from crfdask.solver.evidence import FOUND, GENTLE, LIKELY, Evidence, Sign, chance, figures
-from crfdask.solver.image.tile import ImageKind, Tile
-from crfdask.solver.noise.blocks import Band, BlockGrid, BlockSpectra, cut_band, transform_blocks
+from crfdask.solver.image.tile import ImageKind
+from crfdask.solver.noise.blocks import MOST_BANDS, Band, BlockGrid, BlockSpectra, SampleBlocks
 from crfdask.solver.noise.curve import Curve
 from crfdask.solver.noise.model import (
     BLOCK,
@@ -32,7 +31,6 @@ _WHITE_COLOUR = 1.1  # The most `Floor.coarse` of a colour difference that no ca
 _LEAST_CAMERA_COLOUR = 0.1  # The coarse noise in a camera's colours, against its brightness.
 _LEAST_WEIGHT = 0.02  # A band with less of the quietest mixture may hide anything.
 _ONE_SENSOR = 30  # Bands whose floors are within this factor probably have the same noise.
-_MOST_BANDS = 16
 
 _DETAIL = "fine detail fills even the calmest places, and cannot be told from noise"
 _EVEN = "the calmest places hold even noise"
@@ -58,22 +56,20 @@ class _Verdict(NamedTuple):
     measured: tuple[tuple[str, float], ...]
 
 
-def weigh(
-    measured: NoiseModel, sample: Sequence[Tile], kind: ImageKind
-) -> tuple[NoiseModel, tuple[Evidence, ...]]:
+def weigh(measured: NoiseModel, blocks: SampleBlocks) -> tuple[NoiseModel, tuple[Evidence, ...]]:
     """Return as much of a measured model as the sample supports, and the evidence."""
     if not measured.sigma:
         return measured, (Evidence.none("noise", "there is none to measure"),)
-    grid = BlockGrid([tile.pixels.shape[1:] for tile in sample])
+    sample, kind, grid = blocks.sample, blocks.kind, blocks.grid
     is_whole = all(np.array_equal(p := t.pixels[:, ::9, ::9], np.rint(p)) for t in sample)
     rounding, model, verdicts = _ROUNDING * is_whole, measured, {}
     kept: dict[int, tuple[Band, _Plane]] = {}
     for index in np.flatnonzero(measured.band_sigmas).tolist():
-        band = cut_band(sample, kind, index)
-        if band is None or not grid.is_enough((blocks := transform_blocks(band, grid)).usable):
+        cut = blocks.of_band(index)
+        if cut is None or not grid.is_enough(cut.blocks.usable):
             continue
-        plane = _plane(measured, index, band, blocks, rounding)
-        if len(kept) < _MOST_BANDS:
+        band, plane = cut.band, _plane(measured, index, *cut, rounding)
+        if len(kept) < MOST_BANDS:
             kept[index] = band, plane
         if not measured.opponent or index > 2:
             verdicts[index] = _judge(plane, grid, bool(measured.hidden), bool(measured.level_range))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from crfdask.solver.image.tile import ImageKind, Tile
-from crfdask.solver.noise.blocks import BlockGrid
+from crfdask.solver.noise.blocks import BlockGrid, SampleBlocks
 from crfdask.solver.noise.model import BLOCK, NoiseModel
 
 LOG_SCALES = {"intensity": 1.0, "amplitude": 0.5, "decibels": 10 / np.log(10)}
@@ -26,7 +26,7 @@ _MOST_LOOKS = {"intensity": 30, "amplitude": 11, "decibels": 30}
 _LEAST_BLOCKS = 100
 _CALM_SHARE = 0.12
 
-Fit = Callable[[Sequence[Tile], ImageKind], NoiseModel]
+Fit = Callable[[SampleBlocks], NoiseModel]
 
 
 class _Shape(NamedTuple):
@@ -59,7 +59,7 @@ def find_speckle(
         return None
     values = [_as_floats(tile, kind) for tile in sample]
     logs = [Tile(_logs(part, form) / LOG_SCALES[form]) for part in values]
-    measured = fit(logs, ImageKind(kind.bands, "float64"))
+    measured = fit(SampleBlocks(logs, ImageKind(kind.bands, "float64")))
     if not is_said and (measured.opponent or not all(measured.band_sigmas)):
         return None
     if not looks:

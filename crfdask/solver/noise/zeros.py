@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from crfdask.solver.image.sample import once
 from crfdask.solver.image.tile import ImageKind, Tile
 
 _LEAST_EDGE = 100
 
 
+@once
 def zero_is_gap(sample: Sequence[Tile], kind: ImageKind) -> bool:
     """Tell whether the zeros lie in runs, and far further from their neighbours than noise goes."""
     if kind.nodata is not None:

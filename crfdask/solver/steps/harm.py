@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import Sign, sign
+from crfdask.solver.image.sample import Sample, once
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.noise import NoiseModel, relative_variance
 from crfdask.solver.noise.whitening import box_mean
@@ -51,7 +52,8 @@ class Trial(NamedTuple):
         return cls(values, values - after.floats(nodata))
 
 
-def trial_windows(sample: Sequence[Tile], nodata: float | None) -> list[Tile]:
+@once
+def trial_windows(sample: Sequence[Tile], nodata: float | None) -> Sample:
     """Return a few small windows of a sample, from calm ones to its busiest."""
     found: list[tuple[float, int, Tile]] = []
     for tile in sample:
@@ -65,12 +67,12 @@ def trial_windows(sample: Sequence[Tile], nodata: float | None) -> list[Tile]:
                     found.append((busy, len(found), part))
     ordered = sorted(found)
     places = np.linspace(0, len(found) - 1, _WINDOWS).round() if found else ()
-    return [ordered[place][2] for place in sorted(set(map(int, places)))]
+    return Sample(ordered[place][2] for place in sorted(set(map(int, places))))
 
 
 def signs_of_harm(
     trials: Sequence[Trial],
-    planes: Sequence[tuple[Trial, Trial]],
+    planes: Sequence[Sequence[Trial]],
     band: int,
     noise: NoiseModel,
     habits: Habits,
@@ -151,7 +153,7 @@ def _witness(trial: Trial, band: int) -> np.ndarray:
     return values - box_mean(values.astype(np.float32), 1)
 
 
-def _recurs_in_planes(pairs: Sequence[tuple[Trial, Trial]], band: int) -> Sign:
+def _recurs_in_planes(pairs: Sequence[Sequence[Trial]], band: int) -> Sign:
     """Weigh the share of what is removed from a plane that goes from another too."""
     share = _shared([(first.removed[band], second.removed[band]) for first, second in pairs])
     words = "what it would remove recurs in another plane, as detail does"

@@ -9,23 +9,41 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.solver.crf.presets import Schedule
 from crfdask.solver.evidence import Evidence, Sign
+from crfdask.solver.image.region import Region
+from crfdask.solver.image.sample import Sample, once
 from crfdask.solver.image.tile import MISSING, ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel
-from crfdask.solver.steps.request import Finding, Request
+from crfdask.solver.steps.request import Finding, Request, Restorer
 
 SCREENED = 128
 """A bit of `Tile.flags` in a sample: a print's dots lie or lay here, and hide the noise."""
 
 
-def unscreened(sample: Sequence[Tile]) -> list[Tile]:
-    """Return a sample without the pixels in which a screen hides the noise."""
-    return [
-        replace(tile, flags=tile.flags | tile.flagged(SCREENED) * np.uint8(MISSING))
-        if tile.flags is not None and tile.flagged(SCREENED).any()
-        else tile
+@once
+def _without_screens(sample: Sequence[Tile]) -> Sample:
+    return Sample(
+        tile
+        if tile.flags is None or not is_screened([tile])
+        else replace(tile, flags=tile.flags | tile.flagged(SCREENED) * np.uint8(MISSING))
         for tile in sample
-    ]
+    )
+
+
+def unscreened(sample: Sequence[Tile]) -> Sequence[Tile]:
+    """Return a sample without the pixels in which a screen hides the noise."""
+    return _without_screens(sample) if is_screened(sample) else sample
+
+
+def is_screened(sample: Sequence[Tile]) -> bool:
+    """Tell whether an earlier step has flagged a screen."""
+    return any(tile.flags is not None and (tile.flags & SCREENED).any() for tile in sample)
+
+
+@once
+def mended(sample: Sequence[Tile], repair: Restorer, nodata: float | None) -> list[Tile]:
+    """Return what a repair makes of a sample, for its finder, the guard and the later steps."""
+    return [repair.restore(tile, nodata, Region.of_sample(tile), 1) for tile in sample]
 
 
 class LineProfile(NamedTuple):

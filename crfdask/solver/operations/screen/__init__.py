@@ -6,24 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crfdask.solver.evidence import FOUND, LIKELY, OFFERED, figures, weakest
+from crfdask.solver.image.sample import once
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.screen.descreener import Descreener
 from crfdask.solver.operations.screen.inks import Ink, Lattices
 from crfdask.solver.operations.screen.spectrum import more_windows
 from crfdask.solver.steps.harm import Habits
-from crfdask.solver.steps.repair import SCREENED, Finder
+from crfdask.solver.steps.repair import Finder, is_screened
 from crfdask.solver.steps.request import Finding
 from crfdask.stored import as_tuples, stored
 
 _WAVES_ON_TRIAL = 8  # Enough for those of four inks.
 _EXTREMES = 0.001, 0.999  # The quantiles that stand for solid ink and bare paper.
+_lattices_of = once(Lattices)
 
 
 def has_screen(sample: Sequence[Tile], kind: ImageKind) -> bool:
     """Tell whether a sample shows a halftone screen, or did before an earlier step."""
-    is_known = any(tile.flagged(SCREENED).any() for tile in sample)
-    return is_known or weakest(Lattices(sample, kind).signs()).support >= LIKELY
+    return is_screened(sample) or weakest(_lattices_of(sample, kind).signs()).support >= LIKELY
 
 
 @stored("Request", "screen")
@@ -40,7 +41,7 @@ class Screen(Finder):
 
     def find(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage) -> Finding:
         more = [] if self.only_offers else more_windows(sample, whole)
-        lattices = Lattices([*sample, *more], kind)
+        lattices = _lattices_of([*sample, *more] if more else sample, kind)
         inks = lattices.inks
         evidence = self.weigh(lattices.signs(), _in_words(inks))
         if evidence.outcome != FOUND:

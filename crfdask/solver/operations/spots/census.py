@@ -85,7 +85,7 @@ def sign_of_photons(planes: Sequence[np.ndarray]) -> Sign:
     for plane in planes:
         sides = plane[:-2, 1:-1], plane[2:, 1:-1], plane[1:-1, :-2], plane[1:-1, 2:]
         is_peak = np.logical_and.reduce([plane[1:-1, 1:-1] > side for side in sides])
-        at_darkest += sum(np.count_nonzero(is_peak & (side == darkest)) for side in sides)
-        beside += len(sides) * np.count_nonzero(is_peak)
+        at_darkest += sum(int(np.count_nonzero(is_peak & (side == darkest))) for side in sides)
+        beside += len(sides) * int(np.count_nonzero(is_peak))
     share = float(at_darkest / beside)
     return sign("share_at_darkest", share, 0.3, 0.1, _PHOTONS)

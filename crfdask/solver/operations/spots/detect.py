@@ -155,7 +155,7 @@ def _may_be_lone(near: np.ndarray, least: float) -> np.ndarray:
 
 
 def _may_be_hit(outer: np.ndarray) -> np.ndarray:
-    return ~(outer < _ROUNDED_DOWN * _HIT_CLEARS * _LEAST_HIT).any(axis=0)
+    return np.asarray(~(outer < _ROUNDED_DOWN * _HIT_CLEARS * _LEAST_HIT).any(axis=0))
 
 
 def _upright(drops: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, TEXT, option
 from crfdask.solver.evidence import ABSENT, FOUND, Evidence, Sign
-from crfdask.solver.image.region import Region
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise.zeros import zero_is_gap
@@ -26,7 +25,7 @@ from crfdask.solver.operations.stripes.ridge import Ridges, signs_of_streaks, wi
 from crfdask.solver.operations.stripes.spectrum import measure_streaks
 from crfdask.solver.operations.stripes.streaks import Streaks, direction_option
 from crfdask.solver.steps.harm import Habits
-from crfdask.solver.steps.repair import Finder
+from crfdask.solver.steps.repair import Finder, mended
 from crfdask.solver.steps.request import Finding
 from crfdask.stored import stored
 
@@ -61,10 +60,9 @@ class Stripes(Finder):
         patterns, verdicts = self._find_patterns(sample, whole, nodata, kind.bands)
         clips = any(is_clipped(tile.pixels).any() for tile in sample)
         restorer, streaks = Destriper(kind.bands, tuple(patterns), has_gaps), []
-        if patterns:
-            sample = [restorer.restore(tile, nodata, Region.of_sample(tile), 1) for tile in sample]
+        left = mended(sample, restorer, kind.nodata) if patterns else sample
         for band in range(kind.bands):
-            found, verdict = self._find_streaks(windows_of(sample, band, nodata), band, kind.bands)
+            found, verdict = self._find_streaks(windows_of(left, band, nodata), band, kind.bands)
             own = [one for one in verdicts if band in (one.bands or [band])]
             if found:
                 verdicts = [one for one in verdicts if one not in own or one.outcome == FOUND]
@@ -72,7 +70,7 @@ class Stripes(Finder):
             if verdict and (found or all(one.outcome == ABSENT for one in own)):
                 verdicts.append(verdict)
         is_open = self.stripes == "auto" and any(one.outcome != ABSENT for one in verdicts)
-        if is_open and has_screen(sample, kind):
+        if is_open and has_screen(left, kind):
             return Finding(None, (Evidence.none("stripes", "the lines are a halftone screen"),))
         if streaks:
             restorer = Destreaker(
