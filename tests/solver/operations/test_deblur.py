@@ -9,7 +9,8 @@ from scipy import ndimage
 from skimage.restoration import wiener
 
 import crfdask
-from crfdask.solver.operations.deblur.blur import Blur, Inverse
+from crfdask.solver.operations.deblur.blur import Blur, Inverse, Steps
+from crfdask.solver.operations.deblur.margin import margins_of
 from crfdask.solver.operations.deblur.psf import checked_psf
 from tests.solver.pictures import colour, grey, noisy, psnr, rms
 
@@ -43,8 +44,31 @@ def test_strips_stand_in_for_a_large_plane_whose_frame_is_unknown():
     guess = ndimage.gaussian_filter(sharp, 3)
     solvers = [Inverse(blur, data.copy(), guess, lambda _: 1, reach) for reach in (48, 999)]
     assert [len(solver._rim._parts) for solver in solvers] == [2, 1]
-    by_strips, whole = (solver.correct(guess, 0.01, 20) for solver in solvers)
+    by_strips, whole = (solver.correct(guess, 0.01, Steps(4, 20)) for solver in solvers)
     assert np.abs(by_strips - whole).max() < 0.1 < 5 < np.abs(whole - guess).max()
+
+
+@pytest.mark.parametrize("shape", [(200, 216), (225, 243)])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_margin_is_solved_exactly(axis, shape):
+    blur, unknown = Blur(HOOK, shape), np.zeros(shape, bool)
+    np.moveaxis(unknown, axis, 0)[np.r_[-8:3]] = True
+    (margin,) = margins_of(unknown)
+    plane = np.random.default_rng(0).standard_normal(shape) * unknown
+    spread = blur.power + 0.01
+    filtered = blur.filter(plane, 1 / spread)[unknown]
+    found = margin.solver(spread, shape[1], HOOK.shape[axis])(filtered[margin.pixels])
+    np.testing.assert_allclose(found, plane[unknown][margin.pixels], atol=1e-3)
+
+
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_the_edges_of_a_picture_do_not_depend_on_its_tiles(has_gap):
+    psf = np.ones((9, 9)) / 81
+    blurred = noisy(ndimage.convolve(np.hstack(np.split(grey(192, 256), 4)), psf), 0.5)
+    if has_gap:
+        blurred[20:24, 100:104] = np.nan
+    whole, tiled = (crfdask.deblur(blurred, psf, 0.5, preset="fast", tile=n) for n in (None, 256))
+    assert 0 < np.sqrt(np.nanmean((whole - tiled) ** 2)) < 0.03
 
 
 @pytest.mark.parametrize("prior", ["gaussian", "gsm"])

@@ -1,10 +1,23 @@
 """Convolution, and its regularised inverse where only some of the blurred pixels are known."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+
+from crfdask.solver.operations.deblur.margin import Filter, margins_of
+
+
+class Steps(NamedTuple):
+    """How many steps a fit takes towards the unknown data."""
+
+    in_margins: int
+    """Beyond the edges of a plane, where one step settles all but the corners."""
+    in_gaps: int
+    """In all unknown places, if there are others, or if the blur is 3-D."""
 
 
 class Blur:
@@ -29,7 +42,7 @@ class Blur:
 
 
 class Rim:
-    """The unknown pixels of a plane, and filters from them to themselves.
+    """The unknown pixels of a plane, and the filter from them to themselves.
 
     Where they are only a frame round a large plane, two strips that hold it stand in for the plane.
     """
@@ -42,6 +55,10 @@ class Rim:
         reach: int,
     ) -> None:
         self.places = np.flatnonzero(unknown)
+        self._margins = margins_of(unknown)
+        widths = {margin.axis: margin.width for margin in self._margins}
+        inside = math.prod(size - widths.get(axis, 0) for axis, size in enumerate(unknown.shape))
+        self._has_gaps = np.count_nonzero(~unknown) < inside
         self._parts: list[tuple] = []
         at, free = np.unravel_index(self.places, unknown.shape), np.ones(len(self.places), bool)
         for axis, size in enumerate(unknown.shape if unknown.ndim == 2 else ()):
@@ -65,18 +82,40 @@ class Rim:
             every = slice(None)
             self._parts = [(blur, noise_power(blur.shape), every, self.places, every, self.places)]
 
-    def filters(self, ridge: float) -> list[Callable[[np.ndarray], np.ndarray]]:
-        """Return the filters |H|² + ridge and its inverse."""
+    def solve(self, slope: np.ndarray, ridge: float, steps: Steps) -> np.ndarray:
+        """Return about the values that 1 / (|H|² + ridge) filters to `slope`, which is used up."""
         spreads = [
             (blur.power + ridge * power).astype(np.float32) for blur, power, *_ in self._parts
         ]
-        return [partial(self._filter, r) for r in (spreads, [1 / spread for spread in spreads])]
+        weigh = partial(self._filter, [1 / spread for spread in spreads])
+        found = np.zeros_like(slope)
+        if self._margins:
+            count = 1 if self._has_gaps else steps.in_margins  # Steps in gaps settle corners too.
+            _descend(found, slope, weigh, self._margins_solver(spreads), count)
+        if self._has_gaps:
+            _descend(found, slope, weigh, partial(self._filter, spreads), steps.in_gaps)
+        return found
+
+    def _margins_solver(self, spreads: Sequence[np.ndarray]) -> Filter:
+        """Return what solves each margin as if the other were known. It errs only near corners."""
+        solvers = []
+        for margin in self._margins:
+            part = -margin.axis  # The rows' strip is first and the columns' last, if there are any.
+            blur = self._parts[part][0]
+            solvers.append(margin.solver(spreads[part], blur.shape[1], blur.psf.shape[margin.axis]))
+
+        def solve(values: np.ndarray) -> np.ndarray:
+            out = np.zeros_like(values)
+            for margin, solver in zip(self._margins, solvers, strict=True):
+                out[margin.pixels] += solver(values[margin.pixels])
+            return out
+
+        return solve
 
     def _filter(self, responses: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
         out = np.empty_like(values)
         for (blur, _, inside, flat, own, at), response in zip(self._parts, responses, strict=True):
-            plane = np.zeros(blur.shape, np.float32)
-            plane.ravel()[flat] = values[inside]
+            plane = _placed(values[inside], flat, blur.shape)
             out[own] = blur.filter(plane, response).ravel()[at]
         return out
 
@@ -95,44 +134,53 @@ class Inverse:
         noise_power: Callable[[Sequence[int]], np.ndarray],
         reach: int,
     ) -> None:
-        self._blur, self._data, self._power = blur, data, noise_power(blur.shape)
+        self._blur, self._power = blur, noise_power(blur.shape)
         self._rim = Rim(blur, np.isnan(data), noise_power, reach)
         data.ravel()[self._rim.places] = blur.apply(guess).ravel()[self._rim.places]
+        self._data_spectrum = fft.rfftn(data)
 
-    def correct(self, estimate: np.ndarray, ridge: float, steps: int) -> np.ndarray:
+    def correct(self, estimate: np.ndarray, ridge: float, steps: Steps) -> np.ndarray:
         """Return the x that minimises ‖y − Hx‖² over the known y, plus ridge · ‖x − estimate‖².
 
-        Each call takes `steps` steps towards the unknown y, from where the last one ended.
+        Each call takes `steps` towards the unknown y, from where the last one ended.
         """
-        blur, data, unknown = self._blur, self._data, self._rim.places
+        blur, unknown = self._blur, self._rim.places
         weight = (1 / (blur.power + ridge * self._power)).astype(np.float32)
-        blurred = fft.rfftn(estimate)
-        blurred *= blur.response
+        residual = fft.rfftn(estimate)
+        residual *= blur.response
+        np.subtract(self._data_spectrum, residual, out=residual)
+        # The unknown y are right where the weighted residual is zero.
+        slope = fft.irfftn(residual * weight, blur.shape, overwrite_x=True).ravel()[unknown]
+        change = fft.rfftn(_placed(self._rim.solve(slope, ridge, steps), unknown, blur.shape))
+        self._data_spectrum -= change
+        residual -= change
+        del change
+        residual *= weight * blur.response.conj()
+        return estimate + fft.irfftn(residual, blur.shape, overwrite_x=True)
 
-        def filtered_residual(response: np.ndarray) -> np.ndarray:
-            spectrum = fft.rfftn(data)
-            spectrum -= blurred
-            spectrum *= response
-            return fft.irfftn(spectrum, blur.shape, overwrite_x=True)
 
-        # Preconditioned conjugate gradients drive the weighted residual to zero where y is unknown.
-        slope, (spread, weigh) = (
-            filtered_residual(weight).ravel()[unknown],
-            self._rim.filters(ridge),
-        )
-        direction, before = np.zeros(len(unknown), np.float32), 1.0
-        for _ in range(steps):
-            descent = spread(slope)
-            size = float(np.sum(slope * descent, dtype=float))
-            direction, before = descent + np.float32(size / before) * direction, size
-            response = weigh(direction)
-            curvature = float(np.sum(direction * response, dtype=float))
-            if not (size > 0 and curvature > 0):
-                break
-            step = np.float32(size / curvature)
-            data.ravel()[unknown] -= step * direction
-            slope -= step * response
-        return estimate + filtered_residual(weight * blur.response.conj())
+def _placed(values: np.ndarray, places: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    plane = np.zeros(shape, np.float32)
+    plane.ravel()[places] = values
+    return plane
+
+
+def _descend(
+    found: np.ndarray, slope: np.ndarray, apply: Filter, precondition: Filter, steps: int
+) -> None:
+    """Add to `found` by conjugate gradients, and take from `slope` what `apply` makes of that."""
+    direction, before = np.zeros_like(slope), 1.0
+    for _ in range(steps):
+        descent = precondition(slope)
+        size = float(np.sum(slope * descent, dtype=float))
+        direction, before = descent + np.float32(size / before) * direction, size
+        response = apply(direction)
+        curvature = float(np.sum(direction * response, dtype=float))
+        if not (size > 0 and curvature > 0):
+            break
+        step = np.float32(size / curvature)
+        found += step * direction
+        slope -= step * response
 
 
 def ringing_distance(psf: np.ndarray, ridge: float, gain: float) -> int:

@@ -19,7 +19,7 @@ from crfdask.solver.crf.stage import Stage
 from crfdask.solver.image.region import Region
 from crfdask.solver.image.tile import ImageKind, Tile, add_change
 from crfdask.solver.noise import NoiseModel, relative_power
-from crfdask.solver.operations.deblur.blur import Blur, Inverse
+from crfdask.solver.operations.deblur.blur import Blur, Inverse, Steps
 from crfdask.solver.steps.stack import Box, Solving, stacked
 from crfdask.solver.values.bands import Basis
 from crfdask.solver.values.filling import smooth_fill
@@ -27,7 +27,12 @@ from crfdask.solver.values.grey_level import Units
 from crfdask.stored import stored
 
 _STACK_HALO, _RIM_REACH = 48, 32
-_LEAST_STEPS = 2  # Towards the unknown data, in each fit.
+# Steps towards the unknown data under a short blur: in the first fit, and the factor for each next.
+_FIRST_STEPS, _FEWER_STEPS = 20, 0.7
+_LEAST_STEPS = Steps(in_margins=1, in_gaps=2)
+# One step in the margins does as much as so many in gaps: under a short blur, and at least.
+# A longer blur gains less, as more of its margins is corner.
+_MARGIN_GAIN, _LEAST_MARGIN_GAIN = 5, 2
 _SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
 _NOISE_REACH = 3  # In sigmas.
 _WHITE = 380  # In grey levels: the strongest edge that is no highlight, as on overexposed paper.
@@ -192,6 +197,17 @@ def _glare(bands: np.ndarray, saturated: np.ndarray, job: Deblurrer) -> np.ndarr
     return saturated | ndimage.maximum_filter(highlights, wide)
 
 
+def _steps(index: int, length_factor: float) -> Steps:
+    """Return the steps of a stage's fit.
+
+    The guess at the unknown data carries over, but the first stages must converge: their errors
+    would stay, and make an image's edge depend on the size of its tile.
+    """
+    in_gaps = round(max(_FIRST_STEPS * _FEWER_STEPS**index, _LEAST_STEPS.in_gaps) * length_factor)
+    gain = max(_MARGIN_GAIN / length_factor, _LEAST_MARGIN_GAIN)
+    return Steps(math.ceil(in_gaps / gain), in_gaps)
+
+
 class _Blurred:
     """The observation model y = h ∗ x + noise, where y is unknown at nodata and past the edge."""
 
@@ -227,7 +243,7 @@ class _Blurred:
     def start(self) -> np.ndarray:
         return self._previous.copy()
 
-    def fitted(self, planes: np.ndarray, ridge: float, steps: int) -> np.ndarray:
+    def fitted(self, planes: np.ndarray, ridge: float, steps: Steps) -> np.ndarray:
         """Return the planes near these whose blur fits the data."""
         basis = self._job.units.basis
         self._sharp[:, *self._inside] = basis.unrotate(planes)
@@ -239,9 +255,7 @@ class _Blurred:
         noise = self._job.sigma**2
         variance = stage.variance + stage.noise_factor * noise
         extrapolate(estimate.ravel(), self._previous.ravel(), np.float32(stage.momentum))
-        # The guess at the unknown data carries over, but the first stages must converge: their
-        # errors would stay, and make an image's edge depend on the size of its tile.
-        steps = round(max(20 * 0.7**index, _LEAST_STEPS) * self._job.length_factor)
+        steps = _steps(index, self._job.length_factor)
         sharp = self.fitted(self.canvas.inside(estimate), stage.pull * noise / variance, steps)
         if stage.blend == 0:
             self.canvas.inside(estimate)[...] = sharp
