@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
+
 from crfdask.solver.image import mosaic
 from crfdask.solver.image.tile import Tile
 
@@ -48,3 +50,14 @@ def sites_of(sample: Sequence[Tile]) -> Sample:
 def band_of(sample: Sequence[Tile], band: int) -> Sample:
     """Return one band of a sample."""
     return Sample(tile.band(band) for tile in sample)
+
+
+def windows_in(tile: Tile, side: int, starts: Callable[[int], Iterable[int]]) -> list[Tile]:
+    """Cut squares from a tile of a sample. `starts` tells where they begin along a length."""
+    tops, lefts = (list(starts(size)) for size in tile.pixels.shape[1:])
+    return [tile.part(slice(y, y + side), slice(x, x + side)) for y in tops for x in lefts]
+
+
+def spread_starts(size: int, side: int, count: int) -> list[int]:
+    """Return where so many squares begin, if they reach from one end of a length to the other."""
+    return np.linspace(0, max(size - side, 0), max(count, 1)).astype(int).tolist()

@@ -5,6 +5,7 @@ import numpy as np
 from crfdask.solver.noise.blocks import Band, BlockGrid
 from crfdask.solver.noise.curve import Curve, Points, fit_curve, intensity_bins
 from crfdask.solver.noise.model import BLOCK
+from crfdask.solver.noise.robust import MEDIAN_SIZE
 
 _ENOUGH_SQUARES = 2  # For each block, on average.
 _FLATTEST = 0.2
@@ -54,6 +55,6 @@ def _overall(band: Band) -> Curve | None:
                     detail = np.diff(detail, axis=axis)
                 parts.append(np.abs(detail[np.isfinite(detail)]))
         if len(details := np.concatenate(parts)) >= 8:
-            variance = (np.median(details) / 0.6745) ** 2 / gain
+            variance = (np.median(details) / MEDIAN_SIZE) ** 2 / gain
             return Curve(np.zeros(1), np.array([variance])) if variance else None
     return None

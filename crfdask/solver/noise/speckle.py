@@ -25,6 +25,11 @@ _LEAST_LOOKS = 0.75
 _MOST_LOOKS = {"intensity": 30, "amplitude": 11, "decibels": 30}
 _LEAST_BLOCKS = 100
 _CALM_SHARE = 0.12
+_MOST_SIGMAS = 6  # A target counts as no further out, or one would set the skew.
+_CLEAR_SKEW = 5  # Standard errors.
+_EVEN_WITHIN = 1.25  # The ratio of the logarithms' spread in bright and in dark places.
+_MOST_NEGATIVE = 0.002  # Of the intensities. Removing a radar's thermal noise leaves a few.
+_NEARLY_ONE_LOOK = 1.08  # No product has so few without having exactly one.
 
 Fit = Callable[[SampleBlocks], NoiseModel]
 
@@ -37,6 +42,11 @@ class _Shape(NamedTuple):
     pixels: int = 0
     bright_to_dark: float = 1
     """The ratio of the finest detail in bright and in darker places."""
+
+    @property
+    def has_dark_tail(self) -> bool:
+        """Whether the skew is more than chance."""
+        return bool(self.skew < -_CLEAR_SKEW * np.sqrt(6 / self.pixels))
 
 
 def find_speckle(
@@ -64,7 +74,7 @@ def find_speckle(
         return None
     if not looks:
         looks = _looks(measured.sigma) if measured.sigma else 1
-        looks = 1.0 if looks < 1.08 else float(f"{looks:.3g}")
+        looks = 1.0 if looks < _NEARLY_ONE_LOOK else float(f"{looks:.3g}")
     if not is_said and looks > 1.5 * _MOST_LOOKS[form]:  # Most of the spread was the picture's.
         return None
     return dataclasses.replace(
@@ -89,9 +99,8 @@ def _as_floats(tile: Tile, kind: ImageKind) -> np.ndarray:
 def _possible_forms(values: Sequence[np.ndarray], dtype: str, is_said: bool) -> list[str]:
     if np.dtype(dtype).itemsize == 1 and not is_said:
         return ["amplitude"]  # Eight bits cannot span intensities, which a photomultiplier mimics.
-    # Removing a radar's thermal noise leaves a few negative intensities.
     negative = sum(int((part < 0).sum()) for part in values) / sum(part.size for part in values)
-    return list(LOG_SCALES) if negative < 0.002 else ["decibels"]
+    return list(LOG_SCALES) if negative < _MOST_NEGATIVE else ["decibels"]
 
 
 def _logs(values: np.ndarray, form: str) -> np.ndarray:
@@ -114,15 +123,18 @@ def _shape(planes: Sequence[np.ndarray]) -> _Shape:
     calm = order[: max(least, int((busy < 1.5 * np.sort(busy)[least // 2]).sum()))]
     residuals = (blocks[..., calm] - means[calm]).astype(float).ravel()
     sigma = residuals.std() + 1e-30
-    skew = np.mean(np.clip(residuals / sigma, -6, 6) ** 3)
+    scores = np.clip(residuals / sigma, -_MOST_SIGMAS, _MOST_SIGMAS)
+    skew = np.mean(scores**2 * scores)  # A cube takes a slow path.
+    shape = _Shape(float(sigma), float(skew), int(len(residuals) / grid.overlap))
+    if not shape.has_dark_tail:
+        return shape
     # Sorted by their surroundings, since a block's own mean follows its skewed noise.
     order = usable[np.argsort(grid.around(means)[usable], kind="stable")]
     dark, bright = (
         np.median(np.abs(np.diff(np.diff(blocks[..., part], axis=0), axis=1)))
         for part in (order[len(order) // 4 : len(order) // 2], order[-len(order) // 8 :])
     )
-    pixels = int(len(residuals) / grid.overlap)
-    return _Shape(float(sigma), float(skew), pixels, float(bright / max(dark, 1e-30)))
+    return shape._replace(bright_to_dark=float(bright / max(dark, 1e-30)))
 
 
 def _looks(log_sigma: float) -> float:
@@ -139,9 +151,8 @@ def _misfit(form: str, shape: _Shape, said_looks: float) -> float:
     misfit = abs(np.log(max(ratio, 1e-3) / 0.92)) / 0.3
     if said_looks:
         return float(abs(np.log(looks / said_looks)) + 0.1 * misfit)
-    is_clear = shape.skew < -5 * np.sqrt(6 / shape.pixels)
-    is_multiplied = 0.8 < shape.bright_to_dark < 1.25
-    if not (is_clear and is_multiplied and _LEAST_LOOKS < looks < _MOST_LOOKS[form]):
+    is_multiplied = 1 / _EVEN_WITHIN < shape.bright_to_dark < _EVEN_WITHIN
+    if not (shape.has_dark_tail and is_multiplied and _LEAST_LOOKS < looks < _MOST_LOOKS[form]):
         return np.inf
     return float(misfit)
 

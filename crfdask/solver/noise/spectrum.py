@@ -12,6 +12,7 @@ import numpy as np
 from crfdask.solver.noise.blocks import BlockGrid
 from crfdask.solver.noise.flat import RING, RINGS, busyness, calm_blocks, ring_errors, ring_means
 from crfdask.solver.noise.model import BLOCK
+from crfdask.solver.noise.robust import MEDIAN_SIZE
 
 _ODD = np.indices((BLOCK, BLOCK)).sum(axis=0).ravel() % 2 == 1
 # Beside picture, the noise's slope is taken for at most this share of the steepest finer one.
@@ -112,7 +113,7 @@ def measure_spectrum(
     mean = power.mean(axis=1)
     rings = ring_means(mean)
     bumps = np.abs(coefficients[0] - grid.around(coefficients[0]))[calm] / np.sqrt(level[calm])
-    bump = float(np.median(bumps) / (0.6745 * np.sqrt(9 / 8 * rings[0])))
+    bump = float(np.median(bumps) / (MEDIAN_SIZE * np.sqrt(9 / 8 * rings[0])))
     coarse, middle, fine = (_unevenness(power / mean[:, None], first) for first in (0, 1, 3))
     errors = ring_errors(len(calm), grid)
     return CalmSpectrum(mean, rings, errors, coarse, middle, fine, bump, float(detail / rings[4]))

@@ -13,13 +13,13 @@ from scipy import fft, ndimage
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.fields import relative_variance
 from crfdask.solver.noise.model import BLOCK, NoiseModel, band_spectra, grain_size
+from crfdask.solver.noise.robust import MEDIAN_SQUARE
 
 CELL = 2 * BLOCK
 REACH = 4 * CELL
 """How far one pixel can affect `local_variance`."""
 _DCT = fft.dct(np.eye(BLOCK, dtype=np.float32), axis=0, norm="ortho")
 _BY_FINENESS = np.argsort(-np.hypot(*np.indices((BLOCK, BLOCK))).ravel(), kind="stable")[:-1]
-_MEDIAN_OF_CHI2 = 0.455
 _LEAST_CELLS = 64
 # Ratios of variances.
 _MOST_PICTURE = 1.5  # Between rings of frequencies, where there is only noise.
@@ -129,7 +129,7 @@ def _typical(power: np.ndarray) -> np.ndarray:
     cells = power.reshape(count, rows // 2, 2, columns // 2, 2).transpose(1, 3, 0, 2, 4)
     cells = np.sort(cells.reshape(rows // 2, columns // 2, -1))
     middle = np.where(np.isnan(cells[..., -1]), np.nan, cells[..., 2 * count])
-    return _median_nearby(middle / np.float32(_MEDIAN_OF_CHI2))
+    return _median_nearby(middle / np.float32(MEDIAN_SQUARE))
 
 
 def _median_nearby(cells: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crfdask.solver.evidence import Sign, sign
-from crfdask.solver.image.sample import Sample, once
+from crfdask.solver.image.sample import Sample, once, windows_in
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.noise import NoiseModel, relative_variance
 from crfdask.solver.noise.whitening import box_mean
@@ -22,6 +22,7 @@ _MOST_BANDS_COMPARED = 16
 _MOST_RECURRING, _COPIES = 0.35, 0.99
 # A right step takes no more from busy places than from calm ones, within what a curve misses.
 _MOST_FOLLOWING = 3.0
+_LARGEST_RATIO = 100  # What is reported if nothing is taken from the calm ones.
 # Excess kurtosis. Gaussian noise has none, and photons less than twice their skewness squared.
 _HEAVY_TAILS, _LEVEL_RADIUS, _LEAST_VALUES = 1.4, 7, 4000
 _WINDOWS, _WINDOW_VALUES = 4, 2**14
@@ -55,16 +56,14 @@ class Trial(NamedTuple):
 @once
 def trial_windows(sample: Sequence[Tile], nodata: float | None) -> Sample:
     """Return a few small windows of a sample, from calm ones to its busiest."""
+    bands = len(sample[0].pixels) if sample else 1
+    side = max(int(np.sqrt(_WINDOW_VALUES / np.sqrt(bands))), _LEAST_SIDE) // _CELL * _CELL
     found: list[tuple[float, int, Tile]] = []
     for tile in sample:
-        bands, height, width = tile.pixels.shape
-        side = max(int(np.sqrt(_WINDOW_VALUES / np.sqrt(bands))), _LEAST_SIDE) // _CELL * _CELL
-        for top in range(0, max(height - side, 0) + 1, side):
-            for left in range(0, max(width - side, 0) + 1, side):
-                part = tile.part(slice(top, top + side), slice(left, left + side))
-                steps = np.abs(np.diff(part.crop(slice(0, side, 4), slice(side)).floats(nodata)))
-                if busy := float(np.nansum(steps, dtype=float)):
-                    found.append((busy, len(found), part))
+        for part in windows_in(tile, side, lambda size: range(0, max(size - side, 0) + 1, side)):
+            steps = np.abs(np.diff(part.crop(slice(0, side, 4), slice(side)).floats(nodata)))
+            if busy := float(np.nansum(steps, dtype=float)):
+                found.append((busy, len(found), part))
     ordered = sorted(found)
     places = np.linspace(0, len(found) - 1, _WINDOWS).round() if found else ()
     return Sample(ordered[place][2] for place in sorted(set(map(int, places))))
@@ -112,7 +111,8 @@ def _shape(trials: Sequence[Trial], band: int) -> tuple[float, float]:
     if len(values := np.concatenate(parts)) < _LEAST_VALUES:
         return 0.0, 0.0
     values /= np.sqrt(np.mean(values**2))
-    return float(np.mean(values**4) - 3), float(np.mean(values**3))
+    squares = values**2  # Higher powers take a slow path.
+    return float(np.mean(squares**2) - 3), float(np.mean(squares * values))
 
 
 def _follows_scene(trials: Sequence[Trial], band: int, noise: NoiseModel) -> Sign:
@@ -131,7 +131,7 @@ def _follows_scene(trials: Sequence[Trial], band: int, noise: NoiseModel) -> Sig
     detail, power = detail[known], power[known]
     if power.sum() ** 2 > _LEAST_CELLS * np.sum(power**2):
         calm, _, busy = np.array_split(power[np.argsort(detail, kind="stable")], 3)
-        ratio = float(busy.mean() / max(calm.mean(), 0.01 * busy.mean(), 1e-300))
+        ratio = float(busy.mean() / max(calm.mean(), busy.mean() / _LARGEST_RATIO, 1e-300))
     words = "what it would remove looks like the picture"
     return sign("follows_scene", ratio, _MOST_FOLLOWING, 1, words)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from crfdask.solver.image.tile import Tile
+from crfdask.solver.noise.robust import robust_sigma
 from crfdask.solver.noise.whitening import box_mean
 from crfdask.solver.operations.dust.infrared import Infrared, ghost_terms, log_shares
 from crfdask.stored import as_tuples
@@ -17,6 +18,9 @@ _FAINTEST = 0.004  # One step of eight bits, for a channel without noise.
 # More peaks to a pixel than this, of about one depth, are pepper, unless the picture shows them by
 # so many sigmas of its grain.
 _PEPPER, _VISIBLE = 2e-4, 3
+_ONE_DEPTH, _FEW = 1.25, 8  # Peaks within this ratio are of one depth. So few are never pepper.
+_NOISE_SIGMAS = 4  # What noise alone may leave on an edge of the ghost.
+_SURE_SHIFT = 8  # Median deviations of all shifts' scores, which chance does not reach.
 _MISFIT_ROOM = 3  # The rare worst of the ghost's edges, over the one in a thousand.
 _LEFT_OUT = 0.3  # Of the pixels, as perhaps too near dust for the fit of the ghost.
 _FIRST_WEIGHT = 0.003  # What the ghost's weights are expected to be, until the fit shows more.
@@ -53,7 +57,7 @@ def _joined(planes: Iterable[np.ndarray]) -> np.ndarray:
 
 def _spread(planes: Iterable[np.ndarray]) -> float:
     values = _joined(planes)
-    return 1.48 * float(np.median(np.abs(values - np.median(values))))
+    return robust_sigma(values - np.median(values))
 
 
 def _limit(dimmings: Sequence[np.ndarray], lights: Sequence[np.ndarray]) -> float:
@@ -66,17 +70,17 @@ def _limit(dimmings: Sequence[np.ndarray], lights: Sequence[np.ndarray]) -> floa
     details = [_detail(light, _FITTED) for light in lights]
     peaks, shown = (_joined(map(np.extract, are_peaks, own)) for own in (dimmings, details))
     many, grain = _PEPPER * sum(d.size for d in dimmings), _spread(details)
-    while (is_near := (peaks > limit) & (peaks < 1.25 * limit)).sum() > max(many, 8):
+    while (is_near := (peaks > limit) & (peaks < _ONE_DEPTH * limit)).sum() > max(many, _FEW):
         if abs(np.median(shown[is_near])) > _VISIBLE * grain:
             break
-        limit *= 1.25
+        limit *= _ONE_DEPTH
     return limit
 
 
 def _misfit(dimming: np.ndarray, steps: np.ndarray, sigma: float) -> float:
     """Measure what is left of the ghost's edges on the bright side, where dust cannot be."""
     is_edge = steps > max(np.quantile(steps, 0.9), sigma)
-    left = (-dimming[is_edge] - 4 * sigma) / steps[is_edge]
+    left = (-dimming[is_edge] - _NOISE_SIGMAS * sigma) / steps[is_edge]
     return max(_MISFIT_ROOM * float(np.quantile(left, 0.999)), 0.0) if left.size else 0.0
 
 
@@ -122,5 +126,6 @@ def _shifts(pictures: Sequence[np.ndarray], logs: Sequence[np.ndarray]) -> list[
             scores[y, x] += np.sum(seen * marks[y:, x:][: len(seen), : seen.shape[1]])
     best = np.unravel_index(np.argmax(scores), scores.shape)
     shift = reach - int(best[0]), reach - int(best[1])
-    is_sure = scores.max() - np.median(scores) > 8 * np.median(np.abs(scores - np.median(scores)))
+    scores -= np.median(scores)
+    is_sure = scores.max() > _SURE_SHIFT * np.median(np.abs(scores))
     return [shift] if is_sure or shift == (0, 0) else [(0, 0), shift]

@@ -13,6 +13,10 @@ _LENGTH, _SHORT, _LONG = 31, 13, 91
 _SIDE, _COMPANY, _FOLLOWED = 5, 24, 48
 REACH = _LONG // 2 + _FOLLOWED + 24
 _BATCH = 2048
+_MOST_PER_ROW = 2.5  # Sigmas of the grain that one row may add, so that a speck makes no line.
+_CREST_ERRORS, _CREST_NEARBY = 4, 0.4  # Standard errors over `_LENGTH`, and sigmas over `_SHORT`.
+_FAINT_ODDS = -2.5  # The log-odds down to which a sure scratch is followed.
+_EDGE = 0.25  # The share of its height down to which a scratch is mended to each side.
 # As for specks.
 WEIGHTS: tuple[float, ...] = (-1.35, -0.45, 2.04, 1.21, -0.65, -0.28, 2.69, -0.84)
 WEIGHTS += (-0.33, -0.37, -0.41, -0.42, -0.34, 0.13, 0.28, -0.23)
@@ -36,10 +40,12 @@ def candidates(light: np.ndarray, busy: float) -> tuple[np.ndarray, np.ndarray, 
     """Return the rows and columns of the crests of bright lines, and their signs."""
     ridge = ridges(light)
     grain = local_grain(np.diff(ridge, axis=0, append=ridge[-1:]) / 1.4)
-    clipped = np.clip(ridge / grain, -2.5, 2.5)
+    clipped = np.clip(ridge / grain, -_MOST_PER_ROW, _MOST_PER_ROW)
     along = _mean_down(clipped, _LENGTH)
-    is_crest = (along > 4 / _LENGTH**0.5) & (along == ndimage.maximum_filter1d(along, 3))
-    rows, columns = np.nonzero(is_crest & (_mean_down(clipped, _SHORT) > 0.4))
+    is_crest = (along > _CREST_ERRORS / _LENGTH**0.5) & (
+        along == ndimage.maximum_filter1d(along, 3)
+    )
+    rows, columns = np.nonzero(is_crest & (_mean_down(clipped, _SHORT) > _CREST_NEARBY))
     longer = _mean_down(ndimage.maximum_filter1d(along, 3), _LONG - _LENGTH + 1)
     padded = np.pad(light, ((_LENGTH // 2,) * 2, (_SIDE,) * 2), "reflect")
     windows = np.lib.stride_tricks.sliding_window_view(padded, (_LENGTH, 2 * _SIDE + 1))
@@ -86,8 +92,10 @@ def find_scratches(light: np.ndarray, busy: float, sensitivity: float) -> np.nda
     odds = ndimage.maximum_filter1d(odds, 3)
     is_sure = _mean_down((odds > 0).astype(np.float32), _SHORT) > 0.5
     # What is beyond doubt in one stretch is followed through fainter ones.
-    is_line = ndimage.maximum_filter(is_sure, (2 * _FOLLOWED + 1, 3)) & (odds > -2.5) | is_sure
+    is_line = (
+        ndimage.maximum_filter(is_sure, (2 * _FOLLOWED + 1, 3)) & (odds > _FAINT_ODDS) | is_sure
+    )
     if not is_line.any():
         return is_line
     height = heights(light)
-    return is_line & (height > 0.25 * np.abs(ndimage.maximum_filter1d(height, 3)))
+    return is_line & (height > _EDGE * np.abs(ndimage.maximum_filter1d(height, 3)))

@@ -14,7 +14,11 @@ from crfdask.solver.noise.whitening import box_mean
 _LONGEST, _RING = 128, 16
 REACH = _LONGEST + _RING + 24
 _WIDEST = 13
-_SEED, _FAINTEST, _EDGE = 4.5, 12, 0.3
+# Somewhere a speck stands out by so many sigmas of the grain, and by so many grey levels.
+_SEED, _FAINTEST = 4.5, 12
+# It ends at this share of its height, or at so many sigmas, where grain begins.
+_EDGE, _RAISED = 0.3, 2
+_CLOSE = 5  # Pixels. A speck is judged against what lies within this, and against what is beyond.
 # The odds of dust are a product of powers of what `_signs` measures. See benchmarks/tune_dust.py.
 WEIGHTS: tuple[float, ...] = (-0.51, -0.66, 2.72, 1.23, 1.44, -1.21, 0.36, -0.64)
 WEIGHTS += (-0.18, -0.84, -1.14, -2.01, -0.65, 1.89, 0.08, 0.74)
@@ -46,7 +50,7 @@ def candidates(
     height = light - median_along(median_along(light, _WIDEST, 0), _WIDEST, 1)
     detail = light - box_mean(light, 1)
     grain, smooth = local_grain(detail), (height + box_mean(height, 1)) / 2
-    is_raised = smooth > np.maximum(2 * grain, _EDGE * ndimage.maximum_filter(smooth, 7))
+    is_raised = smooth > np.maximum(_RAISED * grain, _EDGE * ndimage.maximum_filter(smooth, 7))
     labels, _ = ndimage.label(is_raised, np.ones((3, 3)))
     seeds = np.unique(labels[height > np.maximum(_SEED * grain, _FAINTEST)])
     boxes = ndimage.find_objects(labels)
@@ -55,8 +59,8 @@ def candidates(
         if max(span.stop - span.start for span in box) <= _LONGEST:
             near = tuple(slice(max(span.start - _RING, 0), span.stop + _RING) for span in box)
             away = ndimage.distance_transform_cdt(labels[near] != label)
-            if away.max() > 5:
-                mask = (away == 0) | (away == 1) & (height[near] > 2 * grain[near])
+            if away.max() > _CLOSE:
+                mask = (away == 0) | (away == 1) & (height[near] > _RAISED * grain[near])
                 planes = (plane[near] for plane in (light, height, smooth, detail, grain))
                 yield near, mask, _signs(away, busy, *planes)
 
@@ -68,7 +72,7 @@ def _top(values: np.ndarray, share: float) -> float:
 
 def _signs(away: np.ndarray, busy: float, *planes: np.ndarray) -> np.ndarray:
     light, height, smooth, detail, grain = planes
-    own, close, far = away == 0, (away > 1) & (away <= 5), (away > 2) & (away <= _RING)
+    own, close, far = away == 0, (away > 1) & (away <= _CLOSE), (away > 2) & (away <= _RING)
     peak, brightest = height[own].max(), _top(light[own], 0.1)
     sharpness = _top(detail[own], 0.1), _top(smooth[own], 0.3), peak - _top(height[away == 1], 0.25)
     rim = _top(height[away == 2], 0.5), _top(height[away == 2], 0.1)

@@ -13,9 +13,9 @@ from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.operations.screen.spectrum import (
     MeanSpectrum,
     apart,
+    filled_windows,
     folded,
     most_periodic,
-    windows_of,
 )
 
 _PITCHES = 2.2, 24.0  # In pixels. A colour mosaic has 2; 50 lines an inch at 1200 dpi have 24.
@@ -63,7 +63,7 @@ class Lattices:
     """The lattices of a sample, the strongest first."""
 
     def __init__(self, sample: Sequence[Tile], kind: ImageKind) -> None:
-        self.windows = windows_of(sample, kind.nodata)
+        self.windows = filled_windows(sample, kind.nodata)
         self._periodic, self.spectra = most_periodic(self.windows)
         self.inks: list[Ink] = []
         pairs = [ink for band, one in enumerate(self.spectra) for ink in _pairs(one, band)]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from crfdask.grid import Rectangle
+from crfdask.solver.image.sample import spread_starts, windows_in
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.image.whole_image import WholeImage
 
@@ -21,25 +22,24 @@ _SURROUND = 3, 6  # In bins: clear of a Hann window's main lobe, and near enough
 _SURROUND_QUANTILE = 0.75  # Above the median, since edges draw ridges through the spectrum.
 
 
-def windows_of(sample: Sequence[Tile], nodata: float | None) -> list[np.ndarray]:
+def filled_windows(sample: Sequence[Tile], nodata: float | None) -> list[np.ndarray]:
     """Return some windows as (band, row, column), with the mean in place of what is unknown."""
     parts = [
-        tile.crop(slice(top, top + _SIDE), slice(left, left + _SIDE))
+        part
         for tile in sample
         if min(tile.pixels.shape[1:]) >= _LEAST_SIDE and len(tile.pixels) <= _MOST_BANDS
-        for top in _starts(tile.pixels.shape[1])
-        for left in _starts(tile.pixels.shape[2])
+        for part in windows_in(
+            tile, _SIDE, lambda size: spread_starts(size, _SIDE, -(-size // _SIDE))
+        )
     ]
-    windows = []
+    found = []
     for part in parts[:: len(parts) // _MOST_WINDOWS + 1]:
-        values = part.floats(nodata).astype(np.float32)
-        if (known := ~np.isnan(values)).any(axis=(1, 2)).all():
-            windows.append(np.where(known, values, np.nanmean(values, (1, 2), keepdims=True)))
-    return windows
-
-
-def _starts(size: int) -> list[int]:
-    return np.linspace(0, max(size - _SIDE, 0), -(-size // _SIDE)).astype(int).tolist()
+        values = part.floats(nodata).astype(np.float32, copy=False)
+        if (known := ~np.isnan(values)).all():
+            found.append(values)
+        elif known.any(axis=(1, 2)).all():
+            found.append(np.where(known, values, np.nanmean(values, (1, 2), keepdims=True)))
+    return found
 
 
 def more_windows(sample: Sequence[Tile], whole: WholeImage) -> Sequence[Tile]:

@@ -19,6 +19,9 @@ _MOST_STRIPS, _LEAST_STRIPS = 16, 4
 _MOST_SEGMENTS = 2**21
 # Stripes that are smaller than this share of the steps along them cannot be seen.
 _FAINTEST = 0.1
+_ROUNDING_SIGMA = 0.3  # Counts. In whole numbers, smaller ones cannot be taken out.
+_FAINTEST_DRIFT = 3  # Times the faintest stripes. A drift is fitted on few rows, and takes detail.
+_FEW_LINES = 8  # So few cannot show whether their differences are sharp.
 
 
 def find_patterns(
@@ -50,7 +53,7 @@ def _signs(patterns: Sequence[Pattern], means: np.ndarray, least: float) -> list
     ]
     if patterns[0].period:
         signs.append(evidence.weave(np.array(patterns[0].offsets), float(np.nanstd(means))))
-    elif len(patterns[0].offsets) > 8:
+    elif len(patterns[0].offsets) > _FEW_LINES:
         signs.append(evidence.sharpness(np.array(patterns[0].offsets)))
     return signs
 
@@ -60,7 +63,7 @@ def _least_sigmas(sample: Sequence[Tile], nodata: float | None) -> list[float]:
         np.diff(t.crop(slice(None), slice(None, None, 8)).floats(nodata), axis=1) for t in sample
     ]
     steps = np.abs(np.hstack([part.reshape(len(part), -1) for part in parts]))
-    rounding = 0.3 * (sample[0].pixels.dtype.kind != "f")
+    rounding = _ROUNDING_SIGMA * (sample[0].pixels.dtype.kind != "f")
     known = [band[band > 0] for band in steps]
     return [max(_FAINTEST * np.median(band), rounding) if band.size else np.inf for band in known]
 
@@ -103,8 +106,9 @@ def _measure(blank: Pattern, strips: list[np.ndarray], least: float, planes: int
     # In one short picture, lines that do not run through all of it are more likely its own.
     if found or planes > 1 or len(strips) > 1:
         parts = np.split(means, np.cumsum([len(strip) for strip in strips])[:-1])
-        variance = shared_variance([pair for part in parts for pair in halves(part, 4)], 0.35)
-        if variance > (3 * least) ** 2 and not evidence.period_of(parts[0][:8]):
+        pairs = [pair for part in parts for pair in halves(part, 4)]
+        variance = shared_variance(pairs, evidence.DRIFT_CORRELATION)
+        if variance > (_FAINTEST_DRIFT * least) ** 2 and not evidence.period_of(parts[0][:8]):
             last = found.pop() if found else blank
             found.append(dataclasses.replace(last, drift=float(f"{np.sqrt(variance):.3g}")))
     return found

@@ -17,6 +17,16 @@ SEGMENT = 8
 _ORDERS = {1: 2, 2: 6, 4: 70}  # Differences across columns, and their gain on white stripes.
 _QUANTILE, _OF_GAUSSIAN = 0.4, 0.524
 _LEAST_COLUMNS = 24
+# Two sets share stripes if they correlate by so many standard errors. No more than the second is
+# asked for, however few the columns are.
+_SHARED_ERRORS, _SURE_CORRELATION = 8, 0.8
+_CORRELATION, DRIFT_CORRELATION = 0.3, 0.35  # The least, however many they are.
+_LEAST_WHITE = 0.25  # The ratio of variances between orders. The picture's lines have less.
+_OUTLIER = 5  # Median bends. One bad column must not hide a period.
+_MOST_LEFT, _NONE_LEFT = 0.5, 0.01  # The shares of the bends' power that a period leaves.
+# Shares of a pattern's power: in two waves if it is soft, and in the finest if it is odd and even.
+_IN_TWO_WAVES, _IN_FINEST = 0.9, 0.8
+_MOST_IF_PLAIN, _MOST_IF_RAGGED = 0.3, 3  # Its size over the picture's contrast.
 _LONGEST_PERIOD = 64
 
 
@@ -42,13 +52,16 @@ def segments(tile: Tile, nodata: float | None) -> np.ndarray:
 
 def median_down(values: np.ndarray) -> np.ndarray:
     """Return the median of what is not NaN along the last axis but one."""
-    ordered, count = np.sort(values, axis=-2), np.sum(~np.isnan(values), axis=-2, keepdims=True)
+    ordered, length = np.sort(values, axis=-2), values.shape[-2]
+    if not np.isnan(ordered[..., -1, :]).any():
+        return (ordered[..., (length - 1) // 2, :] + ordered[..., length // 2, :]) / 2
+    count = np.sum(~np.isnan(values), axis=-2, keepdims=True)
     low, high = (np.take_along_axis(ordered, n, -2) for n in ((count - 1) // 2, count // 2))
     return ((low + high) / 2)[..., 0, :]
 
 
 def shared_variance(
-    pairs: Sequence[tuple[np.ndarray, np.ndarray]], least_share: float = 0.3
+    pairs: Sequence[tuple[np.ndarray, np.ndarray]], least_share: float = _CORRELATION
 ) -> float:
     """Return the variance of the stripes that each pair of sets of segments shares, or 0."""
     found = []
@@ -65,11 +78,11 @@ def shared_variance(
             (np.quantile(np.abs(first + turn * second)[known], _QUANTILE) / _OF_GAUSSIAN) ** 2 / 4
             for turn in (1, -1)
         )
-        share = max(least_share, min(8 / np.sqrt(known.sum()), 0.8))
+        share = max(least_share, min(_SHARED_ERRORS / np.sqrt(known.sum()), _SURE_CORRELATION))
         if order > 1 and both - apart <= share * (both + apart):
             return 0
         found.append(max(both - apart, 0) / gain)
-    return float(np.mean(found[1:])) if min(found) > 0.25 * max(found) else 0
+    return float(np.mean(found[1:])) if min(found) > _LEAST_WHITE * max(found) else 0
 
 
 def halves(means: np.ndarray, most: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -84,14 +97,14 @@ def period_of(means: np.ndarray) -> int:
     known = np.flatnonzero(~np.isnan(bends))
     if len(known) < _LEAST_COLUMNS:
         return 0
-    limit = 5 * np.median(np.abs(bends[known]))
+    limit = _OUTLIER * np.median(np.abs(bends[known]))
     bends, best, least = np.clip(bends[known], -limit, limit), 0, 0.0
     for period in range(2, min(_LONGEST_PERIOD, len(known) // 4) + 1):
         phase = known % period
         usual = np.bincount(phase, bends, period) / np.maximum(np.bincount(phase, None, period), 1)
         left = np.sum((bends - usual[phase]) ** 2) / (np.sum(bends**2) + 1e-300)
-        cost = len(known) * np.log(max(left, 0.01)) + 2 * period * np.log(len(known))
-        if cost < least and left < 0.5:
+        cost = len(known) * np.log(max(left, _NONE_LEFT)) + 2 * period * np.log(len(known))
+        if cost < least and left < _MOST_LEFT:
             best, least = period, cost
     return best
 
@@ -100,9 +113,10 @@ def weave(offsets: np.ndarray, contrast: float) -> Sign:
     """Weigh whether a repeating pattern is so plain and so strong that it is the picture itself."""
     power = np.abs(np.fft.rfft(offsets - offsets.mean())[1:]) ** 2
     # No optics resolve a period of two pixels, which two amplifiers readily make.
-    is_soft = np.sort(power)[-2:].sum() > 0.9 * power.sum()
-    is_plain = is_soft and not (len(offsets) % 2 == 0 and power[-1] > 0.8 * power.sum())
-    most, ratio = 0.3 if is_plain else 3, float(offsets.std() / (contrast or 1e-300))
+    is_soft = np.sort(power)[-2:].sum() > _IN_TWO_WAVES * power.sum()
+    is_plain = is_soft and not (len(offsets) % 2 == 0 and power[-1] > _IN_FINEST * power.sum())
+    most = _MOST_IF_PLAIN if is_plain else _MOST_IF_RAGGED
+    ratio = float(offsets.std() / (contrast or 1e-300))
     words = "the pattern is as plain and as strong as cloth"
     return sign("pattern_over_contrast", min(ratio, 99), most, most / 2, words)
 

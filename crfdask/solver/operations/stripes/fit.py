@@ -15,6 +15,7 @@ from scipy.sparse.linalg import spsolve
 from crfdask.solver.operations.stripes.evidence import SEGMENT, median_down
 
 _ROUNDS = 4
+_CLEAR_GAINS = 4  # Standard errors by which two halves must agree that the gains differ.
 # Drifting stripes are fitted in overlapping windows on a grid of the whole image, and blended.
 KNOT_ROWS, _WINDOW_ROWS = 32, 96
 KNOT_COLUMNS = 64
@@ -88,7 +89,7 @@ def _gain_variance(steps: np.ndarray, light: np.ndarray, weights: np.ndarray) ->
         slopes.append((own * centred * steps).sum(0) / precisions[-1])
     trust = 1 / ((1 / precisions[0] + 1e-3) * (1 / precisions[1] + 1e-3) + 1e-300).clip(0, 1e200)
     products = trust * np.prod(np.clip(slopes, -0.5, 0.5), axis=0)
-    is_clear = products.sum() > 4 * np.sqrt(np.sum(products**2))
+    is_clear = products.sum() > _CLEAR_GAINS * np.sqrt(np.sum(products**2))
     return float(products.sum() / trust.sum() / 2) if is_clear else 0.0
 
 

@@ -11,33 +11,43 @@ import numpy as np
 from scipy import fft, ndimage
 
 from crfdask.solver.evidence import Sign, sign
+from crfdask.solver.image.sample import spread_starts, windows_in
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.operations.stripes.evidence import is_clipped
-from crfdask.solver.operations.stripes.streaks import Streaks, local_power, usual_size
+from crfdask.solver.operations.stripes.streaks import Streaks, local_mean, usual_size
 
 _SIDE, _LEAST_SIDE, _MOST_WINDOWS = 256, 16, 16
+_ROUNDED_UP = 0.3  # Of a side, so that a fifth of a window that is left over gets one more.
+_LEAST_VARIED = 0.01  # Of a window's steps. With fewer that are not 0, it is blank.
 _RADII = np.arange(8, _SIDE // 2 - 1)
 _BESIDE = np.r_[-15:-5, 6:16]  # Degrees off a ridge at which the scene's own power is read.
 _LEEWAY = 6  # Degrees by which streaks may miss a direction that is given.
+# The columns, the rows or the given direction are taken for the best one, if they lie within so
+# many degrees of it or have this share of its height.
+_SAME_DEGREES, _AS_HIGH = 0.05, 0.97
+_LEAST_KNOWN = 0.3  # The share of a cell that must be known, and not flat, for it to count.
 _CELL, _LAGS = (64, 48), (12, 18, 24)
 
 
 def windows_of(sample: Sequence[Tile], band: int, nodata: float | None) -> list[np.ndarray]:
     """Cut one band of a sample into windows that are not blank. NaN is unknown or clipped."""
-    parts = []
-    for tile in sample:
-        tops, lefts = (
-            np.linspace(0, max(size - _SIDE, 0), max(round(size / _SIDE + 0.3), 1)).astype(int)
-            for size in tile.pixels.shape[1:]
-        )
-        own = tile.band(band)
-        parts += [own.crop(slice(y, y + _SIDE), slice(x, x + _SIDE)) for y in tops for x in lefts]
+    parts = [part for tile in sample for part in windows_in(tile.band(band), _SIDE, _starts)]
     windows = []
     for part in parts[:: 1 + len(parts) // (2 * _MOST_WINDOWS)]:
-        values = np.where(is_clipped(part.pixels), np.nan, part.floats(nodata))[0].astype(float)
-        if min(values.shape) >= _LEAST_SIDE and (np.abs(np.diff(values)) > 0).mean() > 0.01:
+        values = part.floats(nodata)[0].astype(float, copy=False)
+        values[is_clipped(part.pixels[0])] = np.nan
+        if min(values.shape) >= _LEAST_SIDE and _varied_share(values) > _LEAST_VARIED:
             windows.append(values)
     return windows[:_MOST_WINDOWS]
+
+
+def _starts(size: int) -> list[int]:
+    return spread_starts(size, _SIDE, round(size / _SIDE + _ROUNDED_UP))
+
+
+def _varied_share(values: np.ndarray) -> float:
+    steps = np.diff(values)
+    return int(np.count_nonzero(np.abs(steps) > 0)) / steps.size
 
 
 class Ridges:
@@ -49,9 +59,10 @@ class Ridges:
             steps = np.array([np.diff(window)[1:], np.diff(window, axis=0)[:, 1:]])
             steps = (steps / (usual_size(steps[:, ::3, ::3]) or 1)).clip(-1e6, 1e6).astype("f4")
             steps[np.isnan(steps)] = 0
-            steps /= np.sqrt(local_power(np.hypot(*steps), 5) + 0.5)
+            steps /= np.sqrt(local_mean(steps[0] ** 2 + steps[1] ** 2, 5, 5) + 0.5)
             steps *= np.outer(*(np.hanning(n + 2)[1:-1].astype("f4") for n in steps.shape[1:]))
-            power += (np.abs(fft.rfft2(steps, (_SIDE, _SIDE))) ** 2).sum(axis=0)
+            waves = fft.rfft2(steps, (_SIDE, _SIDE))
+            power += (waves.real**2 + waves.imag**2).sum(axis=0)
         self._power = fft.fftshift(power, axes=0)
 
     def _rays(self, degrees: np.ndarray | float) -> np.ndarray:
@@ -81,7 +92,8 @@ class Ridges:
         angles = angles[coarse.argmax()] + np.arange(-0.5, 0.51, 0.02)
         best = angles[ndimage.gaussian_filter1d(heights(angles), 4).argmax()]
         plain = 90 * round(best / 90) if near is None else near
-        is_plain = abs(best - plain) < 0.05 or heights(np.array(plain)) > 0.97 * heights(best)
+        is_plain = abs(best - plain) < _SAME_DEGREES
+        is_plain |= heights(np.array(plain)) > _AS_HIGH * heights(best)
         return round(float(_folded(np.array(plain if is_plain else best))), 2)
 
 
@@ -146,7 +158,7 @@ def _agreement(upright: np.ndarray) -> np.ndarray:
     cells = [
         c for row in np.array_split(products, counts[0]) for c in np.array_split(row, counts[1], 1)
     ]
-    return np.array([np.nanmean(cell) for cell in cells if np.isfinite(cell).mean() > 0.3])
+    return np.array([np.nanmean(cell) for cell in cells if np.isfinite(cell).mean() > _LEAST_KNOWN])
 
 
 def _lines(upright: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from crfdask.solver.noise.robust import robust_sigma
 from crfdask.solver.noise.whitening import filtered
 from crfdask.stored import stored
 
@@ -109,9 +110,8 @@ def direction_option(degrees: float) -> str:
 
 def usual_size(steps: np.ndarray) -> float:
     """Return a robust sigma of some steps, of which many may be NaN or exactly 0."""
-    sizes = np.abs(steps[np.isfinite(steps)])
-    sizes = sizes[sizes > 0] if 2 * np.count_nonzero(sizes) <= sizes.size else sizes
-    return 1.48 * float(np.median(sizes)) if sizes.size else 0.0
+    steps = steps[np.isfinite(steps)]
+    return robust_sigma(steps[steps != 0] if 2 * np.count_nonzero(steps) <= steps.size else steps)
 
 
 def local_mean(values: np.ndarray, rows: int, columns: int) -> np.ndarray:
