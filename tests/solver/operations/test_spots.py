@@ -6,6 +6,7 @@ from skimage import data
 import crfdask
 from benchmarks import damage
 from benchmarks.damage import raw_psnr
+from crfdask.solver.operations.spots import detect, predict
 
 CLEAN = data.astronaut().mean(axis=2)[30:286, 100:356]
 NOISY = damage.striped(CLEAN, "none", 0)
@@ -21,6 +22,34 @@ def test_hot_and_dead_pixels_go_and_the_others_keep_their_values():
     assert (result != image)[bad].mean() > 0.85
     assert (result != image)[~bad].mean() < 5e-4
     assert raw_psnr(result, CLEAN) > raw_psnr(NOISY, CLEAN) - 0.4
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_quick_tests_rule_out_no_spot(monkeypatch, dtype):
+    plane = (damage.spotted(CLEAN, 0)[0] + damage.tracked(CLEAN, 0) - NOISY).round().astype(dtype)
+    plane[100:102, 100:102] += 500
+    plane[np.random.default_rng(0).random(plane.shape) < 0.01] = np.nan
+
+    def found():
+        search = detect.SpotSearch(plane, 2)
+        return [*search.spots(2), *search.spots(8), search.glows(12)]
+
+    quickly = found()
+    monkeypatch.setattr(detect.SpotSearch, "_passes", lambda _, at, *__: np.ones(len(at[0]), bool))
+    for quick, slow in zip(quickly, found(), strict=True):
+        assert len(slow) > 20
+        np.testing.assert_array_equal(quick, slow)
+
+
+def test_a_prediction_changes_only_with_the_pixels_that_it_is_said_to_depend_on():
+    before, (rows, columns) = NOISY[:40, :40], np.indices((40, 40)).reshape(2, -1)
+    is_changed = np.zeros(before.shape, bool)
+    is_changed[[1, 25], [2, 25]] = True
+    first, second = (
+        predict.predict(x, rows, columns, 5) for x in (before, before + 90 * is_changed)
+    )
+    differs = np.not_equal(first, second).any(axis=0)
+    np.testing.assert_array_equal(differs, predict.depends_on(is_changed, rows, columns))
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
