@@ -26,6 +26,7 @@ from crfdask.solver.operations import Deblur, Denoise, Restore
 from crfdask.solver.operations.deblur.blind.choice import estimate_blur
 from crfdask.solver.operations.deblur.focus.follower import follow_focus
 from crfdask.solver.preparation import prepare
+from crfdask.solver.recipe import Recipe
 from crfdask.solver.steps.request import PRESETS
 from crfdask.stored import Json
 from crfdask.tiling.sampling import survey, whole_image
@@ -85,7 +86,12 @@ def inspect_image(
             weights, blur = estimate_blur(reader.kind, sample, whole)
             if varying := follow_focus(Deblur(), reader.kind, sample, whole):
                 blur = varying.evidence[0]
-            runs = {preset: _cost(reader, noise, sampler, preset) for preset in PRESETS}
+            # A model alone would leave out a JPEG's limits.
+            sigma = None if reader.kind.quantisation else noise
+            recipes = {
+                p: prepare([Denoise(sigma=sigma, preset=p)], reader.kind, sample) for p in PRESETS
+            }
+            runs = {preset: _cost(reader, recipe, sampler) for preset, recipe in recipes.items()}
     if target is not None:
         write_file(target, f"{json.dumps(noise.to_dict())}\n".encode())
     sharpness = blur.to_dict() | {"description": _sharpness_in_words(blur)}
@@ -99,6 +105,7 @@ def inspect_image(
         "sigma": noise.sigma,
         "band_sigmas": noise.band_sigmas,
         "share_of_contrast": wording.share_of_contrast(noise, sample, source.metadata.nodata),
+        "mends_jpeg": any(wording.mends_jpeg(recipe.steps) for recipe in recipes.values()),
         "description": noise.describe(),
         "model": noise.to_dict(),
     }
@@ -121,12 +128,9 @@ def _sharpness_in_words(blur: Evidence) -> str:
     return "Sharp" + f". Its softness is {softness:.1f} pixels" * (softness < 1)
 
 
-def _cost(reader: JobInput, noise: NoiseModel, sampler: Sampler, preset: str) -> Json:
-    # A model alone would leave out a JPEG's limits.
-    steps = [Denoise(sigma=None if reader.kind.quantisation else noise, preset=preset)]
+def _cost(reader: JobInput, recipe: Recipe, sampler: Sampler) -> Json:
     try:
-        recipe = prepare(steps, reader.kind, sampler.sample)
-        plan = plan_image(reader, steps, recipe=recipe, read=sampler.read)
+        plan = plan_image(reader, [], recipe=recipe, read=sampler.read)
     except DamagedInput:
         raise
     except InputError as error:  # It does not fit in this machine's memory.
@@ -142,7 +146,8 @@ def inspection_text(found: Json, width: int = 100) -> str:
         blocks.append(_lines([("Not restorable", found["refusal"])], width))
     else:
         noise = NoiseModel.from_dict(found["noise"]["model"])
-        blocks.append(_lines(wording.noise_rows(noise, found["noise"]["share_of_contrast"]), width))
+        share, mends_jpeg = (found["noise"][key] for key in ("share_of_contrast", "mends_jpeg"))
+        blocks.append(_lines(wording.noise_rows(noise, share, mends_jpeg), width))
         blocks.append(_lines([("Sharpness", found["blur"]["description"])], width))
         rows = finding_rows(found["findings"]["description"])
         blocks.append(["crfdask restore would find:", *_lines(rows, width)])

@@ -139,7 +139,7 @@ def write_preview(
             (choice.condition, command_line(image, choice, options, command)) for choice in choices
         ],
         notes=_notes(image, rendering, effort, source.notes() + sampler.notes),
-        noise_rows=wording.noise_rows(model, share),
+        noise_rows=wording.noise_rows(model, share, wording.mends_jpeg(usual.steps)),
         noise=noise_plots([model], source, rendering, sampler.sample, nodata),
         image_rows=wording.image_rows(facts),
         overview=_overview(reader, rendering, crops),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -182,16 +182,17 @@ def _step_rows(
     ]
     if request.independent_channels or step.found_stains:
         rows.append(("Channels", "Each on its own"))
-    return rows + request.own_settings() + _noise_rows(request, _models(step), sampler, nodata)
+    return rows + request.own_settings() + _noise_rows(request, step, sampler, nodata)
 
 
 def _noise_rows(
-    request: Request, models: Sequence[NoiseModel], sampler: Sampler, nodata: float | None
+    request: Request, step: Step, sampler: Sampler, nodata: float | None
 ) -> wording.Rows:
+    models = _models(step)
     if request.sigma is not None and not any(model.sigma for model in models):
         return [("Noise", "None assumed")]
     rows = [("Noise source", "Estimated from the image" if request.sigma is None else "Given")]
     if len(models) > 1:
         return [*rows, ("Sigma by band", wording.listed([model.sigma for model in models]))]
     share = wording.share_of_contrast(models[0], sampler.sample, nodata)
-    return rows + wording.noise_rows(models[0], share)
+    return rows + wording.noise_rows(models[0], share, wording.mends_jpeg([step]))

@@ -13,6 +13,8 @@ from crfdask.formats.metadata import UNIT_SYMBOLS
 from crfdask.reports.draw.rendering import value_range
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.noise import NoiseModel
+from crfdask.solver.operations.denoise.dequantiser import Dequantiser
+from crfdask.solver.recipe import Step
 from crfdask.stored import Json
 
 Rows = list[tuple[str, str]]
@@ -20,9 +22,11 @@ Rows = list[tuple[str, str]]
 _MOST_LISTED = 8
 _LONGEST_VALUE = 300
 _COLORS = {"rgb": "RGB", "cmyk": "CMYK", "lab": "Lab", "inverted": "zero is white"}
+_LITTLE = "Denoising will change little."
+_JPEG = "Denoising will still mend the JPEG's blocks and ringing."
 # By the noise's share of the contrast.
 _VERDICTS = (
-    (0.005, "very faint", "Denoising will change little."),
+    (0.005, "very faint", _LITTLE),
     (0.015, "light", "It shows in smooth areas."),
     (0.05, "moderate", "It is plain to see, and hides faint detail."),
     (math.inf, "strong", "It hides much of the detail."),
@@ -145,16 +149,21 @@ def share_of_contrast(
     return float(np.median(shares)) if shares else None
 
 
-def noise_rows(noise: NoiseModel, share: float | None) -> Rows:
-    """Describe noise. ``share`` is what `share_of_contrast` returns."""
+def mends_jpeg(steps: Sequence[Step]) -> bool:
+    """Tell whether some steps undo a JPEG's rounding, whatever other noise there is."""
+    return any(isinstance(one, Dequantiser) for step in steps for one in step.restorers)
+
+
+def noise_rows(noise: NoiseModel, share: float | None, is_jpeg_mended: bool) -> Rows:
+    """Describe noise, given what `share_of_contrast` and `mends_jpeg` return."""
     if not noise.sigma:
-        return [
-            ("Noise", "None was measured in a sample of the image. If you see some, give --sigma.")
-        ]
+        advice = _JPEG if is_jpeg_mended else "If you see some, give --sigma."
+        return [("Noise", f"None was measured in a sample of the image. {advice}")]
     words = noise.describe()
     rows = [("Noise", f"{words[0].upper()}{words[1:]}.")]
     if share is not None:
         level, meaning = next(verdict[1:] for verdict in _VERDICTS if share < verdict[0])
+        meaning = _JPEG if is_jpeg_mended and meaning == _LITTLE else meaning
         figure = f"{100 * share:.2g}" if share < 0.995 else f"{100 * share:,.0f}"
         rows.append(("Level", f"{level.capitalize()}: {figure} % of the contrast. {meaning}"))
     if len(noise.band_sigmas) > 1:

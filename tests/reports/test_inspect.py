@@ -7,7 +7,7 @@ from PIL import Image
 
 from crfdask.jobs.spec.files import read_noise
 from crfdask.reports import inspection
-from tests.reports.helpers import crfdask, noisy, save_geotiff, save_png
+from tests.reports.helpers import Page, crfdask, noisy, save_geotiff, save_png
 from tests.shared_data import DATA, needs_data
 
 
@@ -32,6 +32,18 @@ def test_the_file_its_noise_and_each_preset_are_described(tmp_path):
     text = inspection.inspection_text(found)
     for expected in ("120 rows × 150 columns", "White noise, sigma 1", "Strong: ", "MiB each"):
         assert expected in text
+
+
+@pytest.mark.parametrize("sigma", [0, 0.6])
+def test_a_clean_jpeg_is_not_said_to_stay_as_it_is(tmp_path, one_preset, one_choice, sigma):
+    picture = Image.fromarray(noisy(120, 150, sigma))
+    picture.save(tmp_path / "a.jpg", quality=60)
+    picture.save(tmp_path / "a.png")
+    crfdask("preview", tmp_path / "a.jpg", tmp_path / "a.html")
+    for text in (crfdask("inspect", tmp_path / "a.jpg").stdout, Page(tmp_path / "a.html").rows()):
+        assert "blocks and ringing" in " ".join(str(text).split())
+        assert "change little" not in " ".join(str(text).split())
+    assert "ringing" not in crfdask("inspect", tmp_path / "a.png").stdout
 
 
 def test_a_scene_with_nan_for_nodata_gives_strict_json(tmp_path, one_preset):
