@@ -22,6 +22,7 @@ from crfdask.solver.noise.sites import noise_of_sites
 from crfdask.solver.noise.speckle import find_speckle
 from crfdask.solver.noise.spectrum import measure_spectrum, noise_spectrum, shared_spectra
 from crfdask.solver.noise.uneven import with_level_range
+from crfdask.solver.noise.verdict import FINE_DETAIL
 from crfdask.solver.noise.zeros import zero_is_gap
 from crfdask.stored import as_tuples
 
@@ -114,7 +115,7 @@ def _sure_noise(blocks: SampleBlocks) -> NoiseModel:
     """Return the measured noise, or none if it is in doubt."""
     noise = _additive_noise(blocks)
     doubts = [dict(one.measured) for one in weigh(noise, blocks)[1] if one.is_doubt]
-    is_even = all(doubt.get("fine_detail", np.inf) < _MOST_DETAIL_IN_SPECKLE for doubt in doubts)
+    is_even = all(doubt.get(FINE_DETAIL, np.inf) < _MOST_DETAIL_IN_SPECKLE for doubt in doubts)
     is_sure = not doubts or noise.sigma > (_FIVE_LOOKS if is_even else _ONE_LOOK)
     return noise if is_sure else NoiseModel((0,) * blocks.kind.bands)
 

@@ -20,6 +20,8 @@ _MOST_SCENE, _MOST_FALL = 2.3, 0.6
 # Variances. A level within the first of the plain one stands, and one past the second is a doubt.
 AGREES, DISAGREES = 0.85, 0.6
 
+FINE_DETAIL = "fine_detail"
+"""The figure in the evidence that the test for speckle reads too."""
 DETAIL = "fine detail fills even the calmest places, and cannot be told from noise"
 EVEN = "the calmest places hold even noise"
 
@@ -134,7 +136,7 @@ def _signs_of_correlation(plane: NoisyPlane, grid: BlockGrid, floor: Floor) -> l
             _PER_FALL * float(np.clip(fall, 0, _MOST_FALL)),
             "white noise lies under a texture that is more likely the picture's",
         ),
-        Sign("fine_detail", floor.detail, _PER_DETAIL * floor.detail, DETAIL),
+        Sign(FINE_DETAIL, floor.detail, _PER_DETAIL * floor.detail, DETAIL),
     ]
 
 

@@ -82,7 +82,7 @@ class Finder(Request):
 
 
 @dataclass(frozen=True)
-class Repair:
+class WithoutPrior:
     """The part of a `Restorer` that is the same for all that need no patch prior."""
 
     any_tiling_agrees: ClassVar[bool] = True
@@ -92,6 +92,18 @@ class Repair:
     @property
     def noise(self) -> NoiseModel:
         return NoiseModel((0,) * self.bands)
+
+    @property
+    def exact_halo(self) -> int:
+        return 0
+
+    @property
+    def default_halo(self) -> int:
+        return self.exact_halo
+
+
+class Repair(WithoutPrior):
+    """One that mends what a `Finder` found, so that later steps measure the mended image."""
 
     @property
     def invents(self) -> bool:
@@ -109,11 +121,3 @@ class Repair:
     def sample_flags(self, tile: Tile, nodata: float | None) -> np.ndarray | None:
         """Return the bits by which it warns later steps, for a tile that it has yet to mend."""
         return None
-
-    @property
-    def exact_halo(self) -> int:
-        return 0
-
-    @property
-    def default_halo(self) -> int:
-        return self.exact_halo

@@ -1,17 +1,16 @@
 """A PSF for each channel, and the restorer of a channel that has none."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from crfdask.errors import InputError
-from crfdask.solver.crf.presets import Schedule
 from crfdask.solver.image.region import Region
 from crfdask.solver.image.tile import ImageKind, Tile
-from crfdask.solver.noise import NoiseModel
 from crfdask.solver.operations.deblur.microscope import is_microscope, typed_values
 from crfdask.solver.operations.deblur.psf import AUTO, NO_PSF, checked_psf, form_of
+from crfdask.solver.steps.repair import WithoutPrior
 from crfdask.stored import stored
 
 
@@ -63,17 +62,10 @@ def in_words(psf: tuple | str) -> str:
 
 @stored("PassingOver")
 @dataclass(frozen=True)
-class PassOver:
+class PassOver(WithoutPrior):
     """The `Restorer` that leaves a band as it is."""
 
-    any_tiling_agrees: ClassVar[bool] = True
-    schedule: ClassVar[Schedule] = Schedule((), "")
-    exact_halo: ClassVar[int] = 0
-    default_halo: ClassVar[int] = 0
-
-    @property
-    def noise(self) -> NoiseModel:
-        return NoiseModel((0,))
+    bands: int = 1
 
     def bytes_per_pixel(self, kind: ImageKind) -> int:
         return 0

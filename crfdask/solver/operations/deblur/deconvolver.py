@@ -9,25 +9,24 @@ from typing import ClassVar
 import numpy as np
 from scipy import ndimage
 
-from crfdask.grid import Rectangle
 from crfdask.solver.crf import tables
 from crfdask.solver.crf.loop import solve
 from crfdask.solver.crf.presets import Schedule
 from crfdask.solver.image.region import Region
+from crfdask.solver.image.sample import once
 from crfdask.solver.image.tile import ImageKind, Tile, add_change
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, relative_variance, varies_with_intensity
 from crfdask.solver.noise.model import is_correlated
 from crfdask.solver.operations.deblur.light import Light, Lit
+from crfdask.solver.operations.deblur.sensor import rounding_sigma
+from crfdask.solver.operations.deblur.windows import trial_box
 from crfdask.solver.steps.request import Request
 from crfdask.solver.steps.stack import Box, Solving
 from crfdask.stored import as_tuples, stored
 
 _HALO = 40  # Pixels beyond the PSF's radius.
 _LEAST_SIGMA = 5e-4  # Of the scale. With no noise at all the inverse has no bound.
-_ROUNDING_SIGMA = 12**-0.5
-_TRIAL_SIDES = {2: 256, 3: 96}
-_TRIAL_PLANES = 48
 _FEW_PHOTONS = 5  # The middle of the light's range, in sigmas of the noise.
 _DARK_FIELD = 0.3  # How far up its range the median of one lies, at most.
 _LEAST_MISFIT = 0.01  # A quick solve leaves this much with the true PSF.
@@ -121,7 +120,7 @@ class Deconvolver(Solving):
             found = folded  # An eighth as much to store, and to send to each worker.
         if request.sigma is not None:
             return found
-        box = _trial_box(sample, kind, whole, request.stack_axis(kind), np.ndim(psf))
+        box = trial_box(sample, kind, whole, request.stack_axis(kind), np.ndim(psf))
         return found._tried(box, kind.nodata) if box else found
 
     def _tried(self, box: Box, nodata: float | None) -> "Deconvolver":
@@ -219,6 +218,7 @@ class Deconvolver(Solving):
         return model
 
 
+@once
 def _means(sample: Sequence[Tile], kind: ImageKind, band: int) -> np.ndarray:
     """Return a band's means of 4×4 pixels, which noise hardly moves."""
     parts = [np.empty(0)]
@@ -244,29 +244,6 @@ def _light(
     floor = darkest if is_signed else max(darkest - 2 * (dark - darkest), 0)
     sigma = float(np.interp(middle, intensities, sigmas))
     scale = max(bright - floor, (means.max() - floor) / 20, 2 * sigma)
-    sigma = max(sigma * strength, _ROUNDING_SIGMA * (np.dtype(kind.dtype).kind != "f"))
+    sigma = max(sigma * strength, rounding_sigma(kind))
     sigma = max(sigma / (scale or 1), _LEAST_SIGMA)
     return Light(floor, float(scale), float(sigma), 0, bool(is_signed), bool(is_dark))
-
-
-def _trial_box(
-    sample: Sequence[Tile], kind: ImageKind, whole: WholeImage | None, axis: int | None, axes: int
-) -> Box:
-    """Return a bounded box round the brightest part of the sample."""
-    side, parts = _TRIAL_SIDES[axes], []
-    for tile in sample:
-        tops, lefts = (
-            np.linspace(0, max(size - side, 0), 2 * size // side + 1).astype(int).tolist()
-            for size in tile.pixels.shape[1:]
-        )
-        parts += [tile.part(slice(y, y + side), slice(x, x + side)) for y in tops for x in lefts]
-    if not parts:
-        return []
-    best = max(parts, key=lambda part: float(np.nansum(part.floats(kind.nodata)[:, ::4, ::4])))
-    if axes == 2 or whole is None or axis is None:
-        return [best] * (axes == 2)
-    sizes = best.pixels.shape[1:]
-    spans = [slice(at, at + size) for at, size in zip(best.origin, sizes, strict=True)]
-    first = max(whole.shape[axis] - _TRIAL_PLANES, 0) // 2
-    planes = range(first, min(first + _TRIAL_PLANES, whole.shape[axis]))
-    return whole.read(Rectangle(whole.spread_planes(1)[0], *spans).through(axis, planes))

@@ -15,6 +15,7 @@ from crfdask.solver.operations.deblur.blur import ringing_distance
 from crfdask.solver.operations.deblur.deblurrer import Deblurrer
 from crfdask.solver.operations.deblur.deconvolver import Deconvolver, counts_light
 from crfdask.solver.operations.deblur.misfit import misfit_of
+from crfdask.solver.operations.deblur.sensor import rounding_sigma, saturated_value
 from crfdask.solver.steps.request import Request
 from crfdask.solver.values.bands import choose_basis, known_values
 from crfdask.solver.values.grey_level import Units
@@ -24,9 +25,6 @@ from crfdask.stored import as_tuples
 _LEAST_SIGMA = 0.1
 # In grey levels: the noise that may come from beyond the halo. A seam is under a quarter of it.
 _SEAM = 0.2
-_ROUNDING_SIGMA = 12**-0.5
-_USUAL_TOPS = (2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1)  # Depths that a file need not declare.
-_PLATEAU = 9  # So many pixels with exactly the highest value show that it is a limit.
 
 
 def restorer_for(
@@ -57,9 +55,9 @@ def deblurrer_for(
     """
     units = Units.measure(replace(request, sigma=noise), kind, sample)
     sigma = max(units.sigma * _noisier_parts(units, kind, sample), _LEAST_SIGMA)
-    if np.dtype(kind.dtype).kind != "f":
-        sigma = max(sigma, _ROUNDING_SIGMA / float(np.mean(units.basis.scale)))
-    top, misfit = _top(kind, sample) if request.is_tuned else math.inf, 0.0
+    if rounding := rounding_sigma(kind):
+        sigma = max(sigma, rounding / float(np.mean(units.basis.scale)))
+    top, misfit = saturated_value(kind, sample) if request.is_tuned else math.inf, 0.0
     if request.sigma is None and request.strength and np.ndim(psf) == 2:
         plain = max(sigma / request.strength, _LEAST_SIGMA)
         if rough:
@@ -81,16 +79,6 @@ def deblurrer_for(
         return found
     basis = choose_basis(kind, scale, sample, opponent=noise.opponent)
     return replace(found, blanks=blanks, noise_basis=basis)
-
-
-def _top(kind: ImageKind, sample: Sequence[Tile]) -> float:
-    """Return the value of a saturated pixel, or infinity."""
-    parts = [tile.pixels[~tile.unknown(kind.nodata)] for tile in sample]
-    highest = max((float(part.max()) for part in parts if part.size), default=math.inf)
-    is_clipped = sum(np.count_nonzero(part == highest) for part in parts) >= _PLATEAU
-    if np.dtype(kind.dtype).kind == "f":
-        return highest if is_clipped else math.inf
-    return highest if is_clipped and highest in _USUAL_TOPS else float(kind.top)
 
 
 def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> float:

@@ -11,6 +11,7 @@ from scipy import fft, ndimage
 from crfdask.grid import Rectangle
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import MOST_WINDOW_VALUES, WholeImage
+from crfdask.solver.operations.deblur.windows import span_around
 from crfdask.solver.values.filling import smooth_fill
 from crfdask.solver.values.grey_level import grey_levels
 
@@ -47,7 +48,7 @@ class Excerpt:
         sums = ndimage.uniform_filter(detail, side // _BIN, mode="constant")
         middle = np.unravel_index(sums.argmax(), sums.shape)
         part = tuple(
-            _around(_BIN * int(at), side, size)
+            span_around(_BIN * int(at), side, size)
             for at, size in zip(middle, self.values.shape, strict=True)
         )
         return Excerpt(self.values[part], self.unknown[part])
@@ -67,7 +68,9 @@ def excerpt_of(kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None
     if whole and tile.pixels.shape[1:] != whole.shape[-2:]:
         side = min(_LARGEST_SIDE, math.isqrt(MOST_WINDOW_VALUES // kind.bands))
         middle = np.add(tile.origin, np.array(tile.pixels.shape[1:]) // 2).tolist()
-        spans = [_around(at, side, size) for at, size in zip(middle, whole.shape[-2:], strict=True)]
+        spans = [
+            span_around(at, side, size) for at, size in zip(middle, whole.shape[-2:], strict=True)
+        ]
         planes = dict.fromkeys(whole.spread_planes(_PLANES))
         tile = richest(whole.read([Rectangle(plane, *spans) for plane in planes]))
     values = grey(tile)
@@ -81,11 +84,6 @@ def excerpt_of(kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None
     unknown |= clipped & (clipped.mean() < _MOST_CLIPPED)
     digest = hashlib.sha256(f"{values.shape}".encode() + values.tobytes() + unknown.tobytes())
     return Excerpt(values, unknown, digest.digest())
-
-
-def _around(middle: int, side: int, size: int) -> slice:
-    start = max(min(middle - side // 2, size - side), 0)
-    return slice(start, min(start + side, size))
 
 
 def _detail(values: np.ndarray) -> np.ndarray:
