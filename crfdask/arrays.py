@@ -11,6 +11,10 @@ from crfdask.errors import InputError
 from crfdask.solver.image.tile import MISSING, NODATA, ImageKind
 from crfdask.tiling.arrays import Layers, Pixels
 
+_MOST_COLOURS = 4  # RGB and alpha. No picture is so narrow.
+# A last axis of up to so many is bands too, if the two before it are so many times as long.
+_MOST_BANDS, _SIDE_OVER_BANDS = 16, 4
+
 
 @runtime_checkable
 class _Chunked(Protocol):
@@ -156,7 +160,8 @@ class UserArray:
 def _ends_in_channels(shape: tuple[int, ...]) -> bool:
     """Tell whether the last axis is too short to be an image's columns."""
     rows, columns, last = shape[-3:]
-    return last <= 4 < columns or (last <= 16 and min(rows, columns) >= 4 * last)
+    are_bands = last <= _MOST_BANDS and min(rows, columns) >= _SIDE_OVER_BANDS * last
+    return are_bands or last <= _MOST_COLOURS < columns
 
 
 def _is_data_array(value: object) -> bool:

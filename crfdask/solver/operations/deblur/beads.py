@@ -4,18 +4,20 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from crfdask.errors import InputError
+from crfdask.solver.noise.robust import robust_sigma
 
 _LEAST_HEIGHT = 10  # Of a point, in deviations of the smoothed noise.
 _FAINTEST = 0.1  # Of the brightest points. A bead's own rings are fainter.
 _LEAST_SHOULDER = 0.1  # Of a peak, in the pixels round it. A hot pixel has less.
-_MOST_POINTS = 200
+_MOST_POINTS = 200  # More would cost time, and hardly lower the noise.
+_MOST_TIES = 4  # Pixels of an unclipped top. So many tie round a centre that lies between them.
 _LARGEST_HALVES = (15, 31, 31)  # Planes and pixels, as for a computed PSF.
 # How far a PSF reaches from its centre, in widths at half its height: the first that enough points
 # have free round them. In a stack it has to hold the cone.
 _REACHES = {True: (32, 24, 16, 12, 8, 6, 4, 3, 2), False: (6, 4, 3, 2)}
-_ENOUGH_POINTS = 3
+_ENOUGH_POINTS = 3  # The fewest whose median one clump cannot move.
 _MISFIT = 2  # Times the usual misfit to the median shape, beyond which a point is a clump.
-_LEAST_MISFIT = 0.05
+_LEAST_MISFIT = 0.05  # Of a shape's norm. Where noise is faint, so small a misfit is no clump.
 _CLEAR = 5  # In deviations of the noise, which chance hardly gives among a PSF's pixels.
 
 
@@ -39,7 +41,7 @@ def average_beads(light: np.ndarray) -> np.ndarray:
 def _points(light: np.ndarray) -> np.ndarray:
     """Return the places of the peaks, from the brightest down."""
     smooth = ndimage.uniform_filter(light, (1, 3, 3))
-    noise = 1.48 * np.median(np.abs(smooth[:, ::3, ::3]))
+    noise = robust_sigma(smooth[:, ::3, ::3])
     view = smooth.max(axis=0)
     peaks = (view == ndimage.maximum_filter(view, 5)) & (view > _LEAST_HEIGHT * noise)
     # A flat top is one point.
@@ -63,9 +65,9 @@ def _round(light: np.ndarray, point: np.ndarray, halves: np.ndarray) -> np.ndarr
 
 
 def _is_clipped(light: np.ndarray, point: np.ndarray) -> bool:
-    """Tell a flat top. Four pixels may tie round a centre that lies between them."""
+    """Tell a flat top."""
     top = _round(light, point, np.array([0, 2, 2]))
-    return bool(np.sum(top == top.max()) > 4)
+    return bool(np.sum(top == top.max()) > _MOST_TIES)
 
 
 def _widths(light: np.ndarray, point: np.ndarray) -> list[int]:
@@ -129,7 +131,7 @@ def _cleaned(mean: np.ndarray) -> np.ndarray:
     focus = mean[len(mean) // 2]
     rim = np.concatenate([focus[0], focus[-1], focus[:, 0], focus[:, -1]])
     mean = mean - np.median(rim)
-    noise = 1.48 * np.median(np.abs(rim - np.median(rim)))
+    noise = robust_sigma(rim - np.median(rim))
     # Each pixel is the mean of the smallest neighbourhood in which it stands out.
     psf = np.zeros_like(mean)
     for size in ((1, 1, 1), (1, 3, 3), (1, 5, 5), (min(len(mean), 3), 7, 7)):

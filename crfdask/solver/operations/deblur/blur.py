@@ -10,6 +10,9 @@ from scipy import fft
 
 from crfdask.solver.operations.deblur.margin import Filter, margins_of
 
+_STRIPS_IN_PLANE = 3  # Two strips save time if more than so many would fit side by side.
+_LONGEST_RINGING = 1024  # In pixels. It bounds the halo.
+
 
 class Steps(NamedTuple):
     """How many steps a fit takes towards the unknown data."""
@@ -66,7 +69,7 @@ class Rim:
             length = fft.next_fast_len(int(lines.sum()) + 2 * reach, real=True)
             first = int(np.flatnonzero(~lines).max(initial=0)) + 1 - reach
             moved = [(n - first) % size if i == axis else n for i, n in enumerate(at)]
-            if 3 * length < size:
+            if _STRIPS_IN_PLANE * length < size:
                 shape = [length if i == axis else n for i, n in enumerate(unknown.shape)]
                 inside = np.flatnonzero(moved[axis] < length)
                 own = (
@@ -184,7 +187,7 @@ def _descend(
 
 
 def ringing_distance(psf: np.ndarray, ridge: float, gain: float) -> int:
-    """Return how far the regularised inverse of a 2-D blur rings, up to 1024 pixels.
+    """Return how far the regularised inverse of a 2-D blur rings, up to a limit.
 
     What lies further off, by rows or by columns, passes white noise with less than this `gain`.
     """
@@ -195,5 +198,5 @@ def ringing_distance(psf: np.ndarray, ridge: float, gain: float) -> int:
         energy = fft.irfftn(blur.response.conj() / (blur.power + ridge), blur.shape) ** 2
         rings = (np.bincount(np.minimum(steps, side - steps), energy.sum(axis)) for axis in (0, 1))
         distance = max(int(np.sum(np.cumsum(ring[::-1]) > gain**2)) for ring in rings)
-        if distance < side // 3 or side >= 2048:
-            return min(distance, 1024)
+        if distance < side // 3 or side >= 2 * _LONGEST_RINGING:
+            return min(distance, _LONGEST_RINGING)

@@ -26,7 +26,10 @@ from crfdask.solver.values.filling import smooth_fill
 from crfdask.solver.values.grey_level import Units
 from crfdask.stored import stored
 
-_STACK_HALO, _RIM_REACH = 48, 32
+_STACK_HALO = 48  # Pixels beyond the PSF's width. A box with the usual halo would be mostly halo.
+_PLANE_HALO = 6  # Planes beyond the PSF's depth, for the patches.
+_HALO_PER_LENGTH = 64  # More pixels for each unit of `length_factor` above 1.
+_RIM_REACH = 32  # Pixels beyond the ringing, in the strips that stand in for a plane.
 # Steps towards the unknown data under a short blur: in the first fit, and the factor for each next.
 _FIRST_STEPS, _FEWER_STEPS = 20, 0.7
 _LEAST_STEPS = Steps(in_margins=1, in_gaps=2)
@@ -34,7 +37,8 @@ _LEAST_STEPS = Steps(in_margins=1, in_gaps=2)
 # A longer blur gains less, as more of its margins is corner.
 _MARGIN_GAIN, _LEAST_MARGIN_GAIN = 5, 2
 _SHORT_BLUR = 2.6  # The standard deviation, in pixels, of a trail 9 pixels long.
-_NOISE_REACH = 3  # In sigmas.
+_MOST_LENGTH_FACTOR = 4  # It bounds the time and the halo under a very long blur.
+_NOISE_REACH = 3  # In sigmas: noise seldom moves a pixel further.
 _WHITE = 380  # In grey levels: the strongest edge that is no highlight, as on overexposed paper.
 _GLARE = 2  # Pixels round a highlight that hold more of its light than the prior would believe.
 
@@ -83,7 +87,7 @@ class Deblurrer(Solving):
 
     @property
     def plane_halo(self) -> int:
-        return 2 * self.rims[0] + 6 if len(self.rims) > 2 else 0
+        return 2 * self.rims[0] + _PLANE_HALO if len(self.rims) > 2 else 0
 
     @property
     def exact_halo(self) -> int:
@@ -95,15 +99,16 @@ class Deblurrer(Solving):
     def default_halo(self) -> int:
         """Enough to hide the seams."""
         usual = _STACK_HALO if self.plane_halo else LONGEST_DEFAULT_HALO
-        return max(usual + 2 * self.radius + round(64 * (self.length_factor - 1)), self.ringing)
+        for_length = round(_HALO_PER_LENGTH * (self.length_factor - 1))
+        return max(usual + 2 * self.radius + for_length, self.ringing)
 
     @functools.cached_property
     def length_factor(self) -> float:
-        """From 1 to 4, by the length of the blur: a long one rings far and settles late."""
+        """From 1 up, by the length of the blur: a long one rings far and settles late."""
         psf = np.abs(self.psf)
         places = np.indices(psf.shape).reshape(psf.ndim, -1)
         variance = np.linalg.eigvalsh(np.cov(places, aweights=psf.ravel(), ddof=0))[-1]
-        return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, 4))
+        return float(np.clip(np.sqrt(max(variance, 0)) / _SHORT_BLUR, 1, _MOST_LENGTH_FACTOR))
 
     def blurs(self, origin: tuple[int, int], shape: Sequence[int]) -> Shares:
         """Return the blur of a rectangle of the image."""

@@ -26,6 +26,14 @@ from crfdask.solver.steps.stack import Box, Solving
 from crfdask.stored import as_tuples, stored
 
 _HALO = 40  # Pixels beyond the PSF's radius.
+_BRIGHT_RADIUS = 24  # Pixels. Further out, a microscope's PSF is too faint and smooth for a seam.
+_PLANE_HALO = 5  # Planes beyond the PSF's depth, for the patches.
+# Quantiles of a band: its darkest, dark, middle and bright light. Stray pixels do not move them.
+_LEVELS = 0.002, 0.05, 0.5, 0.99
+# Values are no light if the darkest lies below 0 by so many sigmas, plus this share of the bright.
+_NEGATIVE_SIGMAS, _NEGATIVE_SHARE = 1.5, 0.01
+_BRIGHTEST = 20  # In scales. Where a few stars are all the light, they set the scale.
+_DARKEST_QUARTER = 0.02, 0.25  # Its quantiles, without stray pixels.
 _LEAST_SIGMA = 5e-4  # Of the scale. With no noise at all the inverse has no bound.
 _FEW_PHOTONS = 5  # The middle of the light's range, in sigmas of the noise.
 _DARK_FIELD = 0.3  # How far up its range the median of one lies, at most.
@@ -57,7 +65,7 @@ def _is_dark_field(light: Light, means: np.ndarray) -> bool:
     """Tell one from a dim photograph, whose shadows do not share one level."""
     if not light.is_dark:
         return False
-    dark, quartile = np.quantile(means, [0.02, 0.25])
+    dark, quartile = np.quantile(means, _DARKEST_QUARTER)
     return bool(quartile - dark < (_EVEN_BACKGROUND + light.sigma / 2) * light.scale)
 
 
@@ -149,13 +157,13 @@ class Deconvolver(Solving):
 
     @property
     def plane_halo(self) -> int:
-        return self._shape[0] + 5 if len(self._shape) == 3 else 0
+        return self._shape[0] + _PLANE_HALO if len(self._shape) == 3 else 0
 
     @property
     def default_halo(self) -> int:
-        """Enough to hide the seams. A microscope's PSF is wide, but its rim is faint and smooth."""
+        """Enough to hide the seams."""
         radius = max(self._shape[-2:]) // 2
-        return _HALO + min(radius, 24) if self.plane_halo else 2 * (_HALO + radius)
+        return _HALO + min(radius, _BRIGHT_RADIUS) if self.plane_halo else 2 * (_HALO + radius)
 
     @property
     def exact_halo(self) -> int:
@@ -235,15 +243,16 @@ def _light(
 ) -> Light:
     if not means.size:
         return Light(0, 0, 0)
-    darkest, dark, middle, bright = np.quantile(means, [0.002, 0.05, 0.5, 0.99]).tolist()
+    darkest, dark, middle, bright = np.quantile(means, _LEVELS).tolist()
     intensities, sigmas = noise.by_intensity(band)
-    is_signed = darkest < -1.5 * float(np.interp(darkest, intensities, sigmas)) - 0.01 * abs(bright)
+    dark_sigma = float(np.interp(darkest, intensities, sigmas))
+    is_signed = darkest < -_NEGATIVE_SIGMAS * dark_sigma - _NEGATIVE_SHARE * abs(bright)
     # A dark field has a background, at which its darkest places pile up. Elsewhere, blur has
     # filled dark lines that may go down to 0.
     is_dark = not is_signed and middle - darkest < _DARK_FIELD * (bright - darkest)
     floor = darkest if is_signed else max(darkest - 2 * (dark - darkest), 0)
     sigma = float(np.interp(middle, intensities, sigmas))
-    scale = max(bright - floor, (means.max() - floor) / 20, 2 * sigma)
+    scale = max(bright - floor, (means.max() - floor) / _BRIGHTEST, 2 * sigma)
     sigma = max(sigma * strength, rounding_sigma(kind))
     sigma = max(sigma / (scale or 1), _LEAST_SIGMA)
     return Light(floor, float(scale), float(sigma), 0, bool(is_signed), bool(is_dark))

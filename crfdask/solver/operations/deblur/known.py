@@ -25,6 +25,7 @@ from crfdask.stored import as_tuples
 _LEAST_SIGMA = 0.1
 # In grey levels: the noise that may come from beyond the halo. A seam is under a quarter of it.
 _SEAM = 0.2
+_COVERED = 0.9  # The share of the image whose noise is no higher than the level that is assumed.
 
 
 def restorer_for(
@@ -92,7 +93,7 @@ def _noisier_parts(units: Units, kind: ImageKind, sample: Sequence[Tile]) -> flo
     basis = units.basis
     bands = basis.normalise(values, np.zeros(values.shape, bool))
     variances = relative_variance(units.noise, bands, basis.offset, basis.scale)
-    return max(float(np.sqrt(np.quantile(variances, 0.9))), 1.0)
+    return max(float(np.sqrt(np.quantile(variances, _COVERED))), 1.0)
 
 
 def _trimmed(psf: np.ndarray) -> np.ndarray:

@@ -23,11 +23,13 @@ from crfdask.stored import stored
 # ADMM weighs u = Hx by _PENALTY over the noise's variance, and z = x by _RIDGE times that.
 _PENALTY, _RIDGE, _RELAXATION = 0.25, 0.014, 1.7
 _HEAVY_NOISE = 0.05  # Of the scale. With more, the data are trusted less than the tables say.
-_FIRST_STEPS, _STEPS = 10, 4
+_FIRST_STEPS, _STEPS = 10, 4  # Of ADMM: before the first stage, and after each.
 # The patches see (light + _LIFT) ** _POWER, in units of the scale.
 _LIFT, _POWER = 0.1, 0.75
 _CONTINUITY = 2  # Pixels over which the light beyond an edge stays like that at the edge.
-_LIGHT_BOX = (33, 49, 49)
+_LIGHT_BOX = (33, 49, 49)  # Planes and pixels over which the light is kept, so that noise cancels.
+_MOST_RESCALING = 0.5  # The share by which that may change the light, where there is hardly any.
+_LEAST_KNOWN = 0.02  # Of a 5 × 5 square. Less than one pixel's share means that none is known.
 _USUAL_LIGHT = 0.3  # Of the scale, at which the misfit adds to the typical noise.
 _USUAL_NOISE = 0.01  # Of the scale. The tables of stages are written for it.
 # The share of the PSF's radius by which the unknown light beyond each two sides is kept apart.
@@ -190,7 +192,9 @@ class Lit:
             for values in (self._data - blurred, blurred - zero)
         )
         sharp = self._sharp[self._inside]
-        sharp += (sharp - zero) * (missing / np.maximum(held, 1e-6)).clip(-0.5, 0.5)
+        sharp += (sharp - zero) * (missing / np.maximum(held, 1e-6)).clip(
+            -_MOST_RESCALING, _MOST_RESCALING
+        )
 
     @property
     def sharp(self) -> np.ndarray:
@@ -216,7 +220,7 @@ def _smoothed(data: np.ndarray, known: np.ndarray) -> np.ndarray:
     if known.all():
         return ndimage.uniform_filter(data, size)
     share = ndimage.uniform_filter(known.astype(np.float32), size)
-    return ndimage.uniform_filter(data, size) / np.maximum(share, 0.02)
+    return ndimage.uniform_filter(data, size) / np.maximum(share, _LEAST_KNOWN)
 
 
 def _least_light(smooth: np.ndarray, light: Light, shape: Sequence[int]) -> np.ndarray | float:

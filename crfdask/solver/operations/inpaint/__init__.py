@@ -29,7 +29,8 @@ DEFAULT_MAX_GAP = 64
 # Gaps deeper than this, in pixels from the nearest known one, need larger patches.
 _WIDE_DEPTH = 3.2
 _TUNED_DEPTH = 5.0  # The depth of the gaps on which the tables for wide gaps are tuned.
-_LARGEST_PATCH = 22
+_LARGEST_PATCH = 22  # In pixels. It bounds the time that a group takes.
+_DEEP_PERCENTILE = 90  # Of the missing pixels' depths. A few large holes do not set the schedule.
 
 
 @stored("Request", "inpaint")
@@ -69,7 +70,7 @@ class Inpaint(Request):
                 left = too_far_to_fill(unknown, self.max_gap, has_collar)
                 depths.append(gap_depths(unknown, missing & ~left))
         found = np.concatenate(depths)
-        depth = float(np.percentile(found, 90)) if found.size else 1.0
+        depth = float(np.percentile(found, _DEEP_PERCENTILE)) if found.size else 1.0
         share = np.average(
             [tile.flagged(MISSING).mean() for tile in sample],
             weights=[tile.pixels.size for tile in sample],

@@ -5,8 +5,11 @@ import numpy as np
 from crfdask.solver.noise.whitening import box_mean
 
 PLANES = 3
-_RADIUS = 20
-REACH = _RADIUS
+"""How many planes on each side may lend."""
+REACH = 20
+"""The radius, in pixels, of the square in which a lender is matched."""
+_LEAST_SHARED = 0.002  # Of that square, which both must know. It is four pixels, for a fit of two.
+_MOST_GAIN = 3  # On a lender's contrast. More would mostly amplify its noise.
 
 
 def has_a_lender(unknown: np.ndarray) -> np.ndarray:
@@ -36,9 +39,9 @@ def borrowed(planes: np.ndarray, number: int) -> np.ndarray:
             _local(v) / (share + 1e-12) for v in (x, y, x * x, x * y, y * y)
         )
         xx, xy, yy = xx - mean_x**2, xy - mean_x * mean_y, yy - mean_y**2
-        gain = np.clip((xy + 1) / (np.maximum(xx, 0) + 1), 0, 3)
+        gain = np.clip((xy + 1) / (np.maximum(xx, 0) + 1), 0, _MOST_GAIN)
         misfit = np.maximum(yy - 2 * gain * xy + gain**2 * xx, 0) + 1
-        is_fitted, is_known = share > 0.002, ~np.isnan(lender)
+        is_fitted, is_known = share > _LEAST_SHARED, ~np.isnan(lender)
         trust = is_known * np.where(is_fitted, misfit**-2, 1e-12 / (other - number) ** 6)
         guess = np.where(is_fitted, mean_y + gain * (lender - mean_x), lender)
         total += trust * np.where(is_known, guess, 0)
@@ -47,4 +50,4 @@ def borrowed(planes: np.ndarray, number: int) -> np.ndarray:
 
 
 def _local(plane: np.ndarray) -> np.ndarray:
-    return box_mean(plane, _RADIUS)
+    return box_mean(plane, REACH)

@@ -11,7 +11,7 @@ from crfdask.solver.evidence import ABSENT, FOUND, LEFT, LIKELY, Evidence, figur
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.operations.deblur.blind import shapes
-from crfdask.solver.operations.deblur.blind.edges import REACH, sketch
+from crfdask.solver.operations.deblur.blind.edges import REACH, REACHES_IN_SIDE, sketch
 from crfdask.solver.operations.deblur.blind.excerpt import LEAST_SIDE, Excerpt, excerpt_of
 from crfdask.solver.operations.deblur.blind.polish import polished
 from crfdask.solver.operations.deblur.blind.spectrum import Periodogram, SpectrumFit
@@ -60,7 +60,7 @@ def estimate_blur(kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | N
 @functools.lru_cache(maxsize=1)  # A preview prepares a recipe for each preset and strength.
 def _estimate(excerpt: Excerpt) -> Estimate:
     for zoom in _ZOOMS[:-1]:
-        if min(excerpt.values.shape) >= 8 * REACH * zoom:
+        if min(excerpt.values.shape) >= REACHES_IN_SIDE * REACH * zoom:
             coarse = _at_zoom(excerpt, zoom)
             if coarse.evidence.outcome == FOUND:
                 return coarse

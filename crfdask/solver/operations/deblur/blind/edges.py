@@ -21,6 +21,8 @@ from crfdask.solver.operations.deblur.blind.frame import (
 
 REACH = 16
 """How far a kernel reaches, in pixels, if the excerpt is large enough."""
+REACHES_IN_SIDE = 8
+"""An excerpt must be so many times as wide as that, or it has too few edges for the weights."""
 _COARSEST_REACH = 3
 _ZOOM = math.sqrt(2)
 _TURNS = 8  # At each scale.
@@ -35,7 +37,7 @@ _FAINTEST = 0.03  # Of the largest weight.
 
 def sketch(excerpt: Excerpt, sigma: float) -> np.ndarray:
     """Return the kernel, given the noise in grey levels."""
-    reach = min(REACH, min(excerpt.values.shape) // 8)
+    reach = min(REACH, min(excerpt.values.shape) // REACHES_IN_SIDE)
     levels = math.ceil(math.log(reach / _COARSEST_REACH, _ZOOM))
     last = np.clip(_NOISE_PRICE * (sigma / 255) ** 2, _LAST_PRICE, _FIRST_PRICE)
     prices = np.geomspace(_FIRST_PRICE, last, (levels + 1) * _TURNS).reshape(-1, _TURNS)

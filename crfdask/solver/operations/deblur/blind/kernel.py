@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 
 _FIT_STEPS = 30
 _LEAST_ISLAND = 0.03  # Of the light. A smaller patch apart from the rest is the picture's.
+_FAINT = 20  # Sparsity draws half as hard at a weight so many times below the largest.
 
 
 def response(kernel: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -38,7 +39,7 @@ def improved(
     lags[np.ix_(far, far)] = fft.irfft2(curvature, shape)[np.ix_(far, far)]
     gains = fft.rfft2(lags).real
     start = fft.irfft2(slope, shape)[np.ix_(near, near)]
-    start += sparsity * np.sqrt(lags[0, 0] / np.prod(shape)) / (1 + 20 * kernel / kernel.max())
+    start += sparsity * np.sqrt(lags[0, 0] / np.prod(shape)) / (1 + _FAINT * kernel / kernel.max())
     best = ahead = kernel
     for step in range(_FIT_STEPS if gains.max() > 0 else 0):
         downhill = start + fft.irfft2(fft.rfft2(ahead - kernel, small) * gains, small)[:side, :side]

@@ -17,6 +17,8 @@ _BRIGHT = 0.2  # Of the largest weight. Fainter ones are often strays, and would
 _SCALES = 1.05 ** np.arange(-4, 5)  # On a size from the sketch, as the search has many minima.
 _TRIES = 14
 _LEAST_RADIUS, _LEAST_LENGTH = 1.5, 3.5  # In pixels. Smaller ones cut no clear dip.
+_GAUSSIAN_REACH = 3.5  # In sigmas. Further out a Gaussian is under 0.3 % of its peak.
+_OBLONG = 1.2  # The ratio of its axes above which its direction is worth a word.
 
 
 class Explanation(NamedTuple):
@@ -84,11 +86,11 @@ def softness(spread: np.ndarray, fit: SpectrumFit, zoom: int) -> Explanation:
     """Draw the Gaussian that would give a sharp picture edges of this covariance."""
     variances, axes = np.linalg.eigh(spread)
     sigmas = zoom * np.sqrt(np.maximum(variances - _OWN_SOFTNESS**2, 0.1))
-    reach = math.ceil(3.5 * sigmas[1])
+    reach = math.ceil(_GAUSSIAN_REACH * sigmas[1])
     places = np.mgrid[-reach : reach + 1, -reach : reach + 1].T @ (axes / sigmas)
     weights = np.exp(-np.sum(places**2, axis=-1).T / 2)
     words = f"softness of {sigmas[1]:.1f} by {sigmas[0]:.1f} pixels"
-    words += f" at {round(_degrees(spread)) % 180} degrees" * bool(sigmas[1] > 1.2 * sigmas[0])
+    words += f" at {round(_degrees(spread)) % 180} degrees" * bool(sigmas[1] > _OBLONG * sigmas[0])
     return Explanation(weights / weights.sum(), words, fit)
 
 

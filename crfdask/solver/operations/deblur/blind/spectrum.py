@@ -14,6 +14,8 @@ from crfdask.solver.operations.deblur.blind.kernel import centred, response
 
 _TAPER = 0.2  # Of each side, at each end.
 _DENSE_RINGS = 30  # Beyond so many cycles in the excerpt, frequencies are thinned out.
+_LEAST_CYCLES = 3  # In the excerpt. The taper smears longer waves into its mean.
+_COARSE, _FINE = 0.08, 0.4  # Cycles per pixel: the scene rules below one, noise above the other.
 _USUAL_SLOPE = -2.5  # Of a sharp photograph's log power against log frequency.
 _LOOSE, _FIRM = 30.0, 1e6  # Precisions of the slope about that.
 _TAILS = 6  # Degrees of freedom. Straight edges and textures make peaks that must count little.
@@ -62,7 +64,9 @@ class Periodogram:
         radius = np.hypot(down, across)
         cycles = radius * np.sqrt(values.size)
         luck = np.random.default_rng(0).random(radius.shape)
-        self._kept = kept = (luck * cycles**1.5 < _DENSE_RINGS**1.5) & (cycles > 3) & (radius < 0.5)
+        self._kept = kept = (
+            (luck * cycles**1.5 < _DENSE_RINGS**1.5) & (cycles > _LEAST_CYCLES) & (radius < 0.5)
+        )
         down, across, radius = down[kept], across[kept], radius[kept]
         self._powers = powers[kept] / np.sum(taper**2) + 1e-6
         angle = np.arctan2(down, across)
@@ -71,9 +75,9 @@ class Periodogram:
         self._basis = np.stack([*gaussian, np.ones_like(angle), np.log(10 * radius), *turns], 1)
         self._usual = np.zeros(self._basis.shape[1] + 1)
         flattened = self._powers * (10 * radius) ** -_USUAL_SLOPE
-        self._usual[_LEVEL] = np.log(np.median(flattened[radius < 0.08]))
+        self._usual[_LEVEL] = np.log(np.median(flattened[radius < _COARSE]))
         self._usual[_SLOPE] = _USUAL_SLOPE
-        self._usual[-1] = np.log(np.median(self._powers[radius > 0.4]))
+        self._usual[-1] = np.log(np.median(self._powers[radius > _FINE]))
 
     def softness(self) -> SpectrumFit:
         """Return the fit in which a Gaussian alone explains all that a sharp picture would lack."""

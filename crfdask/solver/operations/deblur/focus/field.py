@@ -21,7 +21,8 @@ _TELLING = 0.2, 0.12  # A window tells if its doubt is under so many pixels, plu
 _CONTENT = 0.12  # In pixels: how far what a window shows moves its reading.
 _NATURAL = 0.35  # In pixels: the reading of a sharp picture.
 _SUPPLE, _STIFF = 0.1, 3.0  # The cost of bending the map, per squared pixel of curvature.
-_ROUNDS = 6
+_ROUNDS = 6  # Of weighing the outliers down.
+_EXTREMES = 0.02, 0.98  # The quantiles that stand for the sharpest and the softest place.
 _BEYOND = 1.2  # The map may exceed its softest window by this factor, as it does at the edges.
 _AS_GOOD = 1.6  # The stiff map is taken unless its error is this many times the supple one's.
 # For each sign: where the odds of a focus that varies are even, and where it is sure.
@@ -134,7 +135,7 @@ def _error(fitted: np.ndarray | float, widths: np.ndarray, doubts: np.ndarray) -
 
 def _evidence(fitted: np.ndarray, widths: np.ndarray, doubts: np.ndarray) -> Evidence:
     """Weigh the map against one PSF, and against depth of field."""
-    sharpest, softest = np.quantile(fitted, [0.02, 0.98]).tolist()
+    sharpest, softest = np.quantile(fitted, _EXTREMES).tolist()
     error = _error(fitted, widths, doubts)
     explained = 1 - error / max(min(_error(one, widths, doubts) for one in widths), error, 1e-9)
     sharper = float(np.mean(fitted - widths > _SHARPER + doubts))
