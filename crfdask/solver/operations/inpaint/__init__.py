@@ -16,6 +16,7 @@ from crfdask.solver.operations.inpaint.gaps import (
     distinct_masks,
     flag_missing,
     gap_depths,
+    share_deeper,
     shows_collar,
     too_far_to_fill,
 )
@@ -63,20 +64,18 @@ class Inpaint(Request):
 
     def prepare(self, kind: ImageKind, sample: Sequence[Tile]) -> Inpainter:
         sample = [flag_missing(tile, self.missing_value, kind.nodata) for tile in sample]
-        depths, has_collar = [np.empty(0)], False
+        gaps, has_collar = [], False
         for tile in sample:
             for missing, unknown in zip(*distinct_masks(tile, kind.nodata), strict=True):
                 has_collar |= shows_collar(unknown, self.max_gap)
                 left = too_far_to_fill(unknown, self.max_gap, has_collar)
-                depths.append(gap_depths(unknown, missing & ~left))
-        found = np.concatenate(depths)
-        depth = float(np.percentile(found, _DEEP_PERCENTILE)) if found.size else 1.0
+                gaps.append((unknown, missing & ~left))
         share = np.average(
             [tile.flagged(MISSING).mean() for tile in sample],
             weights=[tile.pixels.size for tile in sample],
         )
         units = Units.measure(self, kind, sample)
-        schedule = inpainting_schedule(self, depth, units.sigma)
+        schedule = inpainting_schedule(self, _usual_depth(gaps), units.sigma)
         return Inpainter(
             schedule, units, self.missing_value, self.max_gap, has_collar, float(share)
         )
@@ -96,6 +95,14 @@ class Inpaint(Request):
         value = self.missing_value
         missing = "The mask" if value is None else str(value).removesuffix(".0")
         return [("Missing", missing), ("Gap limit", f"{self.max_gap} px")]
+
+
+def _usual_depth(gaps: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
+    """Return the depth that few missing pixels exceed, or 1 if the gaps are clearly not wide."""
+    if share_deeper(gaps, _WIDE_DEPTH) < (1 - _DEEP_PERCENTILE / 100) / 2:
+        return 1.0
+    depths = np.concatenate([gap_depths(*gap) for gap in gaps])
+    return float(np.percentile(depths, _DEEP_PERCENTILE)) if depths.size else 1.0
 
 
 def _missing_value(missing: float | str | None) -> float | str | None:

@@ -1,16 +1,23 @@
 """Tell gaps that can be filled from collars and holes that cannot, and measure them."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
 from crfdask.solver.image.tile import MISSING, Tile, holds_value
 
+_COARSE_SIDE = 8  # Points along a rectangle's side in a first look, which mostly rules it out.
+
 
 def _opened(mask: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """Return the union of all rectangles of this size that fit in the mask."""
+    steps = [max(side // _COARSE_SIDE, 1) for side in size]
+    coarse = mask[:: steps[0], :: steps[1]]
+    if not ndimage.minimum_filter(coarse, np.floor_divide(size, steps), mode="constant").any():
+        return np.zeros_like(mask)
     fits = ndimage.minimum_filter(mask, size, mode="constant")
-    if not fits.any():
-        return fits
     return ndimage.maximum_filter(fits, size, mode="constant", origin=[n % 2 - 1 for n in size])
 
 
@@ -44,6 +51,13 @@ def gap_depths(unknown: np.ndarray, fillable: np.ndarray) -> np.ndarray:
     if unknown.all() or not fillable.any():
         return np.empty(0)
     return ndimage.distance_transform_edt(unknown)[fillable]
+
+
+def share_deeper(gaps: Sequence[tuple[np.ndarray, np.ndarray]], depth: float) -> float:
+    """Return quickly no less than the share of all their `gap_depths` that exceed a depth."""
+    side = 2 * int(depth / math.sqrt(2)) + 1
+    deep = sum(np.count_nonzero(ndimage.minimum_filter(u, side) & f) for u, f in gaps)
+    return deep / max(sum(np.count_nonzero(f) for u, f in gaps if not u.all()), 1)
 
 
 def flag_missing(tile: Tile, value: float | str | None, nodata: float | None) -> Tile:
