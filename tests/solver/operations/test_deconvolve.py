@@ -88,6 +88,15 @@ def test_light_that_the_type_cannot_hold_is_announced():
     assert "clipped" not in " ".join(recipe_for(counts.astype("u2"), PSF).describe())
 
 
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+def test_saturation_is_found_where_no_depth_is_declared(dtype):
+    counts, light = blurs.widefield(3, 2000, PSF, (20, 48, 48))
+    clipped = counts.clip(0, 1023).astype(dtype)
+    result = crfdask.deblur(clipped, PSF, preset="fast")
+    assert gain(result.clip(0, 1023).astype(float), clipped, light.clip(0, 1023)) > 8.3
+    assert "clipped" not in " ".join(recipe_for(clipped, PSF).describe())
+
+
 def test_what_nodata_holds_has_no_effect():
     counts, _ = blurs.widefield(4, 500, PSF, (12, 40, 40))
     hidden = np.broadcast_to(np.tri(40, k=-25, dtype=bool), counts.shape)

@@ -19,7 +19,7 @@ from crfdask.solver.image.whole_image import WholeImage
 from crfdask.solver.noise import NoiseModel, relative_variance, varies_with_intensity
 from crfdask.solver.noise.model import is_correlated
 from crfdask.solver.operations.deblur.light import Light, Lit
-from crfdask.solver.operations.deblur.sensor import rounding_sigma
+from crfdask.solver.operations.deblur.sensor import rounding_sigma, saturated_value
 from crfdask.solver.operations.deblur.windows import trial_box
 from crfdask.solver.steps.request import Request
 from crfdask.solver.steps.stack import Box, Solving
@@ -84,7 +84,7 @@ class Deconvolver(Solving):
     top: float = math.inf
     """The value of a saturated pixel."""
     clipped: float = 0.0
-    """The share of the light that would lie above that, in the brightest part of the sample."""
+    """The share of the light that its type could not hold, in the brightest part of the sample."""
     is_even: bool = False
     """Whether the PSF is its own mirror image along each axis, as a computed one is."""
 
@@ -120,7 +120,7 @@ class Deconvolver(Solving):
             _light(_means(sample, kind, band), kind, noise, band, request.strength)
             for band in range(kind.bands)
         )
-        found = cls(schedule, noise, psf, lights, request.strength, kind.top)
+        found = cls(schedule, noise, psf, lights, request.strength, saturated_value(kind, sample))
         kernel = np.array(psf)
         half = as_tuples(kernel[*(slice(size // 2, None) for size in kernel.shape)])
         folded = replace(found, weights=half, is_even=True)
@@ -129,9 +129,9 @@ class Deconvolver(Solving):
         if request.sigma is not None:
             return found
         box = trial_box(sample, kind, whole, request.stack_axis(kind), np.ndim(psf))
-        return found._tried(box, kind.nodata) if box else found
+        return found._tried(box, kind) if box else found
 
-    def _tried(self, box: Box, nodata: float | None) -> "Deconvolver":
+    def _tried(self, box: Box, kind: ImageKind) -> "Deconvolver":
         """Return it with what a quick solve leaves unexplained counted as noise."""
         name = "deconvolve-fast" + "-stack" * (len(self._shape) == 3)
         quick = replace(self, schedule=Schedule(tables.load(name), "gaussian"))
@@ -139,9 +139,9 @@ class Deconvolver(Solving):
         lights, clipped = list(self.lights), 0.0
         for band, light in enumerate(self.lights):
             if light.scale:
-                model = quick._solved(box, nodata, band, region, 1)
+                model = quick._solved(box, kind.nodata, band, region, 1)
                 lights[band] = replace(light, misfit=self._misfit(model, band))
-                over = np.maximum(model.sharp - (self.top - light.floor) / light.scale, 0)
+                over = np.maximum(model.sharp - (kind.top - light.floor) / light.scale, 0)
                 clipped = max(clipped, float(over.sum() / (np.abs(model.sharp).sum() or 1)))
         return replace(self, lights=tuple(lights), clipped=round(clipped, 3))
 
