@@ -18,7 +18,7 @@ class Steps(NamedTuple):
     """How many steps a fit takes towards the unknown data."""
 
     in_margins: int
-    """Beyond the edges of a plane, where one step settles all but the corners."""
+    """Beyond the edges of a plane, where a step settles all but the corners. 0 makes them gaps."""
     in_gaps: int
     """In all unknown places, if there are others, or if the blur is 3-D."""
 
@@ -92,10 +92,10 @@ class Rim:
         ]
         weigh = partial(self._filter, [1 / spread for spread in spreads])
         found = np.zeros_like(slope)
-        if self._margins:
+        if self._margins and steps.in_margins:
             count = 1 if self._has_gaps else steps.in_margins  # Steps in gaps settle corners too.
             _descend(found, slope, weigh, self._margins_solver(spreads), count)
-        if self._has_gaps:
+        if self._has_gaps or not steps.in_margins:
             _descend(found, slope, weigh, partial(self._filter, spreads), steps.in_gaps)
         return found
 

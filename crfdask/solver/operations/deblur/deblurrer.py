@@ -69,6 +69,8 @@ class Deblurrer(Solving):
     """If given, the result is fitted to the data once more, as if its error had this variance."""
     is_light: bool = False
     """Whether the values count photons, and are never negative."""
+    solves_margins: bool = False
+    """Whether the unknown data beyond the edges are solved for exactly, or as any gap is."""
 
     @property
     def noise(self) -> NoiseModel:
@@ -251,6 +253,7 @@ class _Blurred:
     def fitted(self, planes: np.ndarray, ridge: float, steps: Steps) -> np.ndarray:
         """Return the planes near these whose blur fits the data."""
         basis = self._job.units.basis
+        steps = steps if self._job.solves_margins else steps._replace(in_margins=0)
         self._sharp[:, *self._inside] = basis.unrotate(planes)
         for inverses, sharp in zip(self._inverses, self._sharp, strict=True):
             sharp[...] = sum(one.correct(sharp, ridge, steps) * share for one, share in inverses)

@@ -73,7 +73,9 @@ def deblurrer_for(
     schedule = Schedule(tuple(stages), request.prior or "gaussian")
     noise, blanks = units.noise, request.blanks_to_smooth(kind, units.noise)
     scale = [one * request.strength for one in noise.band_sigmas]
-    found = Deblurrer(schedule, units, psf, sigma, ringing, misfit=misfit, top=top)
+    found = Deblurrer(
+        schedule, units, psf, sigma, ringing, misfit=misfit, top=top, solves_margins=True
+    )
     if varies_with_intensity(noise) and known_values(sample, kind).min(initial=0) >= 0:
         found = replace(found, is_light=True)
     if blanks == "none" or np.ndim(psf) == 3 or not all(scale):
