@@ -26,11 +26,11 @@ from crfdask.kernels.simd import (
 
 RUN = 8
 _ROWS = 4
-_RUN_VECTOR = ir.VectorType(FLOAT, RUN)
+RUN_VECTOR = ir.VectorType(FLOAT, RUN)
 
 
-def _run_at(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
-    return builder.bitcast(builder.gep(array, [index]), _RUN_VECTOR.as_pointer())
+def run_at(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
+    return builder.bitcast(builder.gep(array, [index]), RUN_VECTOR.as_pointer())
 
 
 def _transpose_runs(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
@@ -66,7 +66,7 @@ def _run_to_lanes(
     runs = []
     for lane in range(LANES):
         corner = builder.sext(builder.load(builder.gep(corners, [INT64(lane)])), INT64)
-        runs.append(builder.load(_run_at(builder, shifted, corner), align=4))
+        runs.append(builder.load(run_at(builder, shifted, corner), align=4))
     if LANES > RUN:
         runs = [shuffle(builder, runs[i], runs[i + RUN], list(range(LANES))) for i in range(RUN)]
     for i, vector in enumerate(_transpose_runs(builder, runs)):
@@ -91,7 +91,7 @@ def _lanes_to_run(
         for first in range(0, LANES, RUN):
             run = shuffle(builder, vector, vector, list(range(first, first + RUN)))
             index = builder.add(start, builder.mul(lane_step, INT64(first + i)))
-            builder.store(run, _run_at(builder, out, index), align=4)
+            builder.store(run, run_at(builder, out, index), align=4)
 
 
 @instruction(types.void)
@@ -105,10 +105,10 @@ def _add_run(
     at: ir.Value,
     weight: ir.Value,
 ) -> None:
-    values = builder.load(_run_at(builder, source, start), align=4)
-    weights = builder.load(_run_at(builder, taper, at), align=4)
+    values = builder.load(run_at(builder, source, start), align=4)
+    weights = builder.load(run_at(builder, taper, at), align=4)
     weights = builder.fmul(weights, broadcast(builder, weight, RUN))
-    pointer = _run_at(builder, out, to)
+    pointer = run_at(builder, out, to)
     total = call_llvm(builder, "fmuladd", values, weights, builder.load(pointer, align=4))
     builder.store(total, pointer, align=4)
 
@@ -132,11 +132,11 @@ def _mean_of_runs(
         at = builder.gep(members, [builder.add(builder.mul(member, INT64(LANES)), lane)])
         corner = builder.gep(image, [builder.sext(builder.load(at), INT64)])
         places = cgutils.unpack_tuple(builder, shifts, _ROWS)
-        return [builder.load(_run_at(builder, corner, place), align=4) for place in places]
+        return [builder.load(run_at(builder, corner, place), align=4) for place in places]
 
     # Summing differences from the first patch keeps a flat group exactly flat.
     firsts = runs(INT64(0))
-    sums = [cgutils.alloca_once_value(builder, _RUN_VECTOR(None)) for _ in firsts]
+    sums = [cgutils.alloca_once_value(builder, RUN_VECTOR(None)) for _ in firsts]
     with cgutils.for_range(builder, count, start=INT64(1)) as loop:
         share = builder.load(element(builder, shares, loop.index, INT64(SHARE), FLOAT))
         for total, run, first in zip(sums, runs(loop.index), firsts, strict=True):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from crfdask.kernels.jpeg_blocks import Holding, Transform, hold_blocks, transform_plane
 from crfdask.kernels.images import mix_planes
 from crfdask.stored import stored
 
@@ -59,7 +60,7 @@ class Quantisation:
 
 
 class BlockCosines:
-    """Turns a plane of a tile into (coefficient, row, column) of its blocks, in steps, and back."""
+    """Turns a plane of a tile into (coefficient, row, column) of its blocks, in steps."""
 
     def __init__(self, quantisation: Quantisation, component: int, origin: tuple[int, int]) -> None:
         self.steps = np.array(quantisation.steps[component], np.float32)
@@ -69,38 +70,75 @@ class BlockCosines:
 
     def of(self, plane: np.ndarray, fill: float | None = None) -> np.ndarray:
         """Return the coefficients. Cut blocks go on with `fill`, or else as a coder pads them."""
-        edges = np.c_[self._before, -(self._before + plane.shape) % self.sides]
+        edges = self._edges(plane.shape)
         if fill is None:
             whole = np.pad(plane, edges, "edge")
         else:
             whole = np.pad(plane, edges, constant_values=fill)
-        (rows, columns), (height, width) = whole.shape // self.sides, self.sides
-        whole = whole.reshape(rows, height, columns, width).transpose(1, 3, 0, 2)
-        whole = whole.reshape(-1, rows, columns)
-        return mixed(_cosines(*self.cell)[0] / self.steps[:, None], whole)
+        (rows, columns), width = whole.shape // self.sides, whole.shape[1]
+        whole = np.require(whole, np.float32, ["C", "W"]).reshape(rows, -1, width)
+        out = np.empty((rows, SIDE, columns * SIDE), np.float32)
+        transform_plane(out, whole, _cosines(*self.cell)[0], np.empty(width, np.float32))
+        out /= self._along(columns)
+        return (
+            out.reshape(rows, SIDE, columns, SIDE).transpose(1, 3, 0, 2).reshape(-1, rows, columns)
+        )
 
-    def plane(self, coefficients: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Return the smoothest plane that has these coefficients."""
-        pixels = mixed(_cosines(*self.cell)[1] * self.steps, coefficients)
-        return self._cut(pixels.reshape(*self.sides, *pixels.shape[1:]), shape)
+    def hold(
+        self,
+        planes: np.ndarray,
+        data: np.ndarray,
+        box: tuple[int, int, int, int],
+        mixing: tuple[np.ndarray, np.ndarray],
+        limit: float,
+        slope: float,
+    ) -> None:
+        """Keep the component's coefficients softly within `limit` steps of the data's, in place.
+
+        The tile is a `box` of the planes. `mixing` has each plane's share in the component, and
+        the component's in each plane. `slope` is the share of a small change that stays.
+        """
+        width = box[3] + self._edges(box[2:])[1].sum()
+        per_limit = 1 / (np.float32(limit) * self._along(width // self.sides[1]))
+        scratch = (self.sides[0], width), per_limit.shape, width
+        how = Holding(
+            *(box, (int(self._before[0]), int(self._before[1]))),
+            *(np.array(shares, np.float32) for shares in mixing),
+            *(*_cosines(*self.cell), per_limit, np.float32(slope)),
+            *(np.empty(shape, np.float32) for shape in scratch),
+        )
+        hold_blocks(planes, data, how)
 
     def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """Return a plane with each block's value at all its pixels."""
-        return self._cut(np.broadcast_to(values, (*self.sides, *values.shape)), shape)
+        rows, columns = map(
+            np.floor_divide, map(np.arange, self._before, self._before + shape), self.sides
+        )
+        return values[:, columns][rows]
 
-    def _cut(self, pixels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        height, _, rows, _ = pixels.shape
-        whole, (top, left) = pixels.transpose(2, 0, 3, 1).reshape(rows * height, -1), self._before
-        return whole[top : top + shape[0], left : left + shape[1]]
+    def _edges(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return how many rows and columns the cut blocks lack, before and after."""
+        return np.c_[self._before, -(self._before + shape) % self.sides]
+
+    def _along(self, columns: int) -> np.ndarray:
+        """Return the steps of a row of blocks."""
+        return np.tile(self.steps.reshape(SIDE, SIDE), columns)
 
 
 @functools.cache
-def _cosines(*cell: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the matrices from a block's pixels to the DCT of its cells' means, and back."""
+def _cosines(*cell: int) -> tuple[Transform, Transform]:
+    """Return the transforms from a block's pixels to the DCT of its cells' means, and back.
+
+    The way back gives the smoothest pixels that have those coefficients.
+    """
     there = [fft.dct(np.eye(SIDE), axis=0, norm="ortho").repeat(n, axis=1) / n for n in cell]
     waves = [fft.dct(np.eye(SIDE * n), axis=0, norm="ortho")[:SIDE].T for n in cell]
     back = [wave / np.diag(one @ wave) for one, wave in zip(there, waves, strict=True)]
-    return np.kron(there[0], there[1]), np.kron(back[0], back[1])
+    first, second = (
+        Transform(*(np.array(one, np.float32, order="C") for one in (down, across.T)))
+        for down, across in (there, back)
+    )
+    return first, second
 
 
 def mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class Quantised(Noisy):
         self._blocks = [quantisation.blocks(n, region.origin) for n in range(len(bands))]
         self.to_planes = YCBCR if len(bands) == 3 else np.eye(1)
         coding = self.to_planes if quantisation.is_ycbcr else np.eye(len(bands))
-        self._from_components = self.to_planes @ np.linalg.inv(coding)
+        self._from_components = (self.to_planes @ np.linalg.inv(coding)).round(12)
         components = mixed(coding, bands)
         for plane, blocks in zip(components, self._blocks, strict=True):
             for size, taps in zip(blocks.cell, (_SHARPENING.T, _SHARPENING), strict=True):
@@ -72,14 +72,12 @@ class Quantised(Noisy):
 
     def hold(self, estimate: np.ndarray, slope: float = _LAST_SLOPE) -> None:
         """Bring an estimate within the limits, in place, and softly."""
-        planes, data = self.canvas.inside(estimate), self.canvas.inside(self.data)
-        changes = mixed(np.linalg.inv(self._from_components), np.nan_to_num(planes - data, False))
-        for change, blocks in zip(changes, self._blocks, strict=True):
+        canvas, to_components = self.canvas, np.linalg.inv(self._from_components)
+        box = canvas.border, canvas.border, canvas.height, canvas.width
+        for number, blocks in enumerate(self._blocks):
             limit = self._slack * (_LIMIT if max(blocks.cell) == 1 else _SUBSAMPLED_LIMIT)
-            moved = blocks.of(change)
-            moved *= slope / np.sqrt(1 + np.square(moved * (slope / limit))) - 1
-            change[...] = blocks.plane(moved, change.shape)
-        planes += mixed(self._from_components, changes)
+            mixing = to_components[number], self._from_components[:, number]
+            blocks.hold(estimate, self.data, box, mixing, limit, slope)
 
 
 def _level(plane: np.ndarray, blocks: BlockCosines) -> np.ndarray:
