@@ -36,7 +36,7 @@ from crfdask.solver.preparation import prepare
 from crfdask.solver.recipe import Recipe
 
 _GEOMETRY = ("repeat", "patch", "group", "keep", "keep_in_chroma", "stride", "window")
-_GEOMETRY += ("depth", "plane_stride", "nearby_planes", "match_step")
+_GEOMETRY += ("depth", "plane_stride", "nearby_planes", "match_step", "flat_below", "clear_above")
 # For each column: a small but clear step, and the range. Positive quantities move by factors.
 _FACTORS = {
     "variance": (0.15, 0.01, 1e5),
@@ -46,6 +46,7 @@ _FACTORS = {
     "self_weight": (0.4, 0.005, 1),
     "pull": (0.15, 0.01, 100),
     "gamma_shape": (0.5, 0.5, 200),
+    "flat_rank": (0.3, 0.5, 1000),
 }
 _OFFSETS = {
     "blend": (0.07, -1, 1),
@@ -59,6 +60,7 @@ _OFFSETS = {
     "momentum": (0.06, -0.5, 0.9),
 }
 _SIGMAS = (25, 30, 35, 50, 50, 20, 50, 25, 5, 15, 75, 30, 10, 40, 45, 60)
+_FAINT_SIGMAS = (2, 3, 7, 5) * 4
 
 
 @dataclass
@@ -205,7 +207,7 @@ def _cases(name: str, folder: Path) -> Sequence[Case | CameraCase | LightCase | 
     psfs += [np.ones((7, 7)), np.array(checked_psf("gaussian:2"))]
     for index, clean in enumerate(tuning_crops(folder, 128)):
         seed, options, missing, source = index + 1, {"operation": operation}, None, clean
-        sigma = float(_SIGMAS[index])
+        sigma = float((_FAINT_SIGMAS if name.endswith("faint") else _SIGMAS)[index])
         if operation == "deblur":
             sigma, psf = (2, 0.5, 2.5, 1, 6, 2, 12)[index % 7], psfs[index % 5]
             source, options["psf"] = ndimage.convolve(clean, psf / psf.sum()), psf
@@ -232,6 +234,10 @@ def _moved(
         value, change = moved[index][column], step * steps_taken
         value = value * np.exp(change) if column in _FACTORS else value + change
         moved[index][column] = float(f"{np.clip(round(value, 3), low, high):.3g}")
+    for old, new in zip(rows, moved, strict=True):
+        # These are in units of the variance, and must go on choosing the same groups.
+        for column in {"flat_below", "clear_above"} & old.keys():
+            new[column] = float(f"{old[column] * old['variance'] / new['variance']:.3g}")
     return moved
 
 
@@ -247,8 +253,8 @@ def write_rows(name: str, rows: Sequence[tables.Row]) -> None:
 def tune(name: str, folder: Path, rounds: int, columns: Sequence[str], first: int) -> None:
     """Tune one table. A table for both priors is tuned as Gaussian, then its scale mixture."""
     cases, rows = _cases(name, folder), tables.read_rows(name)
-    passes = [(name.split("-")[-1].replace("jpeg", "gsm"), columns)]
-    if not name.endswith(("gaussian", "gsm", "jpeg")):
+    passes = [("gsm" if name.endswith("gsm") else "gaussian", columns)]
+    if not name.endswith(("gaussian", "gsm")):
         shared = [column for column in columns if column != "gamma_shape"]
         passes = [("gaussian", shared), ("gsm", [c for c in columns if c not in shared])]
     for prior, free in passes:

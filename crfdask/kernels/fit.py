@@ -44,6 +44,9 @@ class Settings(NamedTuple):
     softness: float
     self_weight: float
     gamma_shape: float  # ν of the scale mixture; 0 for the Gaussian prior
+    flat_below: float
+    flat_rank: float
+    clear_above: float
 
 
 class Buffers(NamedTuple):

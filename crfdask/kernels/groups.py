@@ -105,7 +105,7 @@ def restore_groups(
     Those are the total at each pixel, and the weight at the flat index of each patch's corner.
     ``level`` is empty, or scales the noise variance of the patch at each flat index.
     """
-    for batch in range(members.shape[0]):
+    for batch in range(-(-count // LANES)):
         group = members[batch]
         residual = centre_group(settings, buffers, estimate, target, group)
         size, trace = form_gram(settings, buffers.spread, buffers.gram)
@@ -157,3 +157,6 @@ class Workspace:
         )
         runs = -(-pixels // RUN)
         self.staging = np.zeros((LANES, settings.keep | 1, runs * RUN), np.float32)
+        width = settings.patch + -settings.patch % RUN
+        means = np.zeros((2, settings.depth, settings.patch * width), np.float32)
+        self.of_one_group = np.zeros(settings.group, np.int32), means

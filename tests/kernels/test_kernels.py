@@ -86,8 +86,20 @@ def test_weights_follow_the_reference(geometry):
     assert error < np.abs(unweighted - expected).mean() / 30
 
 
+@pytest.mark.parametrize("limits", [{"flat_below": 0.3}, {"clear_above": 0.3}, {"flat_below": 99}])
+@pytest.mark.parametrize("target", [None, TARGET], ids=["own target", "other target"])
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_groups_without_a_factorisation_equal_the_reference(geometry, target, limits):
+    full = replace(GEOMETRIES[geometry], gain=1.2, recentre=0.4, taper=2, weight_decay=1.5)
+    full = replace(full, weight_power=0, flat_rank=9)
+    stage, aim = replace(full, **limits), ESTIMATE if target is None else target
+    expected = reference.run_stage(ESTIMATE, aim, stage, "gaussian")
+    assert np.abs(expected - kernel_stage(full, "gaussian", target)).max() > 0.5
+    np.testing.assert_allclose(kernel_stage(stage, "gaussian", target), expected, atol=0.02)
+
+
 def test_a_level_scales_the_variance():
-    stage = GEOMETRIES["odd sizes"]
+    stage = replace(GEOMETRIES["odd sizes"], flat_below=0.1)
     scaled = kernel_stage(stage, "gaussian", TARGET, level=np.full(ESTIMATE.shape, 3.0))
     expected = kernel_stage(replace(stage, variance=3 * stage.variance), "gaussian", TARGET)
     np.testing.assert_allclose(scaled, expected, atol=1e-3)

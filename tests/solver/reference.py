@@ -63,6 +63,19 @@ def update_group(estimate, target, variances, stage, prior):
     return updated, weights
 
 
+def update_easy_group(estimate, target, stage):
+    """Do as `update_group` with a scalar filter, or return None if the group needs a real one."""
+    detail = estimate.var(axis=0).mean() / stage.variance
+    if stage.flat_below <= detail <= (stage.clear_above or np.inf):
+        return None
+    eigenvalue = detail * estimate.shape[1] / stage.flat_rank
+    kept, mean = eigenvalue / (eigenvalue + 1), estimate.mean(axis=0)
+    centre = mean + stage.recentre * (target - estimate).mean(axis=0)
+    updated = target - stage.gain * (target - centre - kept * (estimate - mean))
+    decay = 1 + stage.weight_decay * np.arange(stage.keep or stage.group) / stage.group
+    return updated, (1 + kept * stage.flat_rank) ** -stage.weight_power / decay
+
+
 def run_stage(estimate, target, stage, prior, variances=None, index=0):
     side = stage.patch
     views = [
@@ -78,9 +91,8 @@ def run_stage(estimate, target, stage, prior, variances=None, index=0):
                 None if view is None else np.array([view[corner].ravel() for corner in corners])
                 for view in views
             ]
-            for (y, x), patch, share in zip(
-                corners, *update_group(*groups, stage, prior), strict=False
-            ):
+            updates = update_easy_group(*groups[:2], stage) or update_group(*groups, stage, prior)
+            for (y, x), patch, share in zip(corners, *updates, strict=False):
                 total[y : y + side, x : x + side] += share * window * patch.reshape(side, side)
                 weight[y : y + side, x : x + side] += share * window
     return total / weight

@@ -16,6 +16,15 @@ _WHOLE_RANGES |= {
     "nearby_planes": (0, 8),
     "match_step": (1, 2),
 }
+_POSITIVE = (
+    "variance",
+    "gamma_shape",
+    "gap_variance",
+    "self_weight",
+    "pull",
+    "flat_rank",
+    "clear_above",
+)
 _MOST_CANDIDATES = 4096
 
 
@@ -84,6 +93,12 @@ class Stage:
         Across a stack: the distance between planes with reference patches, at most ``depth``.
     nearby_planes : int
         Across a stack: the planes searched on each side. All windows hold at most 4096 places.
+    flat_below, clear_above : float
+        A group whose pixels vary by less than the first, or by more than the second, in units of
+        ``variance``, gets a scalar filter in place of a factorisation. ``softness`` plays no part
+        in that filter, and a stage with ``gap_variance`` never uses it.
+    flat_rank : float
+        Over how many equal eigenvalues that filter takes the group's variance to be spread.
 
     Examples
     --------
@@ -117,6 +132,9 @@ class Stage:
     plane_stride: int = 1
     nearby_planes: int = 0
     match_step: int = 1
+    flat_below: float = 0.0
+    flat_rank: float = 16.0
+    clear_above: float | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -141,10 +159,10 @@ class Stage:
             raise InputError("Stage.plane_stride must not exceed Stage.depth.")
         if self.window % 8:
             raise InputError(f"Stage.window must be a multiple of 8, not {self.window}.")
-        for name in ("variance", "gamma_shape", "gap_variance", "self_weight", "pull"):
+        for name in _POSITIVE:
             if getattr(self, name) is not None and getattr(self, name) <= 0:
                 raise InputError(f"Stage.{name} must be above 0.")
-        for name in ("weight_power", "weight_decay", "taper", "noise_factor"):
+        for name in ("weight_power", "weight_decay", "taper", "noise_factor", "flat_below"):
             if getattr(self, name) < 0:
                 raise InputError(f"Stage.{name} must not be negative.")
 
@@ -153,6 +171,11 @@ class Stage:
         """The settings that decide the groups."""
         across = self.depth, self.plane_stride, self.nearby_planes, self.match_step
         return self.patch, self.group, self.stride, self.window, *across
+
+    @property
+    def has_shortcuts(self) -> bool:
+        """Whether some groups may go without a factorisation."""
+        return bool(self.flat_below or self.clear_above)
 
     @property
     def span(self) -> int:

@@ -16,6 +16,7 @@ from crfdask.kernels.groups import Workspace, restore_groups
 from crfdask.kernels.images import average_patches
 from crfdask.kernels.matching import Matcher
 from crfdask.kernels.patches import RUN
+from crfdask.kernels.shortcut import settle_easy_groups
 from crfdask.kernels.uneven import restore_uneven_groups
 from crfdask.solver.crf.canvas import Canvas, References
 from crfdask.solver.crf.observation import Observation, Target
@@ -124,18 +125,23 @@ class StageWork:
         """Fit a prior to each group in each plane, and add its updated patches to the sums."""
         target = self._target
         for band, estimate in enumerate(self._estimate):
-            if target.pixel_variance is not None:
-                restore, level = restore_uneven_groups, target.pixel_variance[band]
-            else:
-                restore = restore_groups
-                level = _UNIFORM if target.level is None else target.level[band].ravel()
             settings = self._chroma if band else self.settings
             space = self._tool(Workspace, settings)
-            restore(
-                *(settings, space.buffers, space.staging, self._taper, *groups),
-                *(estimate, target.planes[band], level),
-                (self._total[band], self._weight[band].ravel()),
-            )
+            tools = settings, space.buffers, space.staging, self._taper
+            planes = estimate, target.planes[band]
+            sums = self._total[band], self._weight[band].ravel()
+            if target.pixel_variance is not None:
+                restore_uneven_groups(*tools, *groups, *planes, target.pixel_variance[band], sums)
+                continue
+            level = _UNIFORM if target.level is None else target.level[band].ravel()
+            hard = groups
+            if self._stage.has_shortcuts:
+                members = np.empty_like(groups.members)
+                own = settings, space.buffers, space.of_one_group, self._taper
+                hard = Groups(
+                    members, settle_easy_groups(*own, *groups, planes, level, sums, members)
+                )
+            restore_groups(*tools, *hard, *planes, level, sums)
 
     def aggregate(self) -> None:
         """Make the weighted mean of the updated patches the new estimate."""
@@ -171,6 +177,9 @@ def _kernel_settings(
         softness=float(stage.softness),
         self_weight=float(stage.self_weight),
         gamma_shape=float(stage.gamma_shape) if prior == "gsm" else 0.0,
+        flat_below=float(stage.flat_below),
+        flat_rank=float(stage.flat_rank),
+        clear_above=float(stage.clear_above or np.inf),
     )
 
 
