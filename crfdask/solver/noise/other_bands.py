@@ -120,12 +120,11 @@ def weigh_colours(
     brightness = _brightness(model, kept, offset, unit)
     coarse = spectra[:3, (ORDER >= 1) & (ORDER <= 2)].mean(axis=1)
     colour = float(coarse[1:].mean() / coarse[0])
-    if (
-        model.hidden
-        or colour > _LEAST_CAMERA_COLOUR
-        or not grid.is_enough(brightness.blocks.usable)
-    ):
-        confidence = 0.9 if model.hidden else chance(2 * np.log(colour / _LEAST_CAMERA_COLOUR))
+    # JPEG rounds the colour away, but that vouches for no more than the noise that it hides.
+    of_brightness = model.band_sigmas[0] * np.sqrt(spectra[0].mean())
+    is_hidden = bool(model.hidden) and of_brightness <= model.hidden[0]
+    if is_hidden or colour > _LEAST_CAMERA_COLOUR or not grid.is_enough(brightness.blocks.usable):
+        confidence = 0.9 if is_hidden else chance(2 * np.log(colour / _LEAST_CAMERA_COLOUR))
         measured = (("colour_over_brightness", colour),)
         verdict = Verdict(brightness.curve, spectra[0], max(confidence, LIKELY), EVEN, measured)
         return model, dict.fromkeys(range(3), verdict)
