@@ -21,7 +21,7 @@ from crfdask.solver.crf.stage import Stage
 from crfdask.solver.crf.sweep import StageWork
 from crfdask.solver.image.region import Region
 from crfdask.solver.operations import Denoise, Inpaint
-from crfdask.solver.operations.denoise import denoising_schedule
+from crfdask.solver.operations.denoise.schedules import denoising_schedule
 from crfdask.solver.operations.inpaint import inpainting_schedule
 
 

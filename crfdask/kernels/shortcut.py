@@ -176,8 +176,8 @@ def settle_easy_groups(
         for member in range(settings.group):
             corners[member] = group[member, lane]
             noise += level[np.uint64(corners[member])] if level.size else np.float32(1)
-        noise = max(noise / settings.group, 1e-12) * settings.variance
-        detail = max(_moments(settings, planes[0], corners, taper, means[0]), 0) / noise
+        variance = max(float(noise) / settings.group, 1e-12) * settings.variance
+        detail = max(_moments(settings, planes[0], corners, taper, means[0]), 0) / variance
         if detail < settings.flat_below or detail > settings.clear_above:
             _add_group(settings, buffers, corners, planes, taper, means, detail, sums)
             continue

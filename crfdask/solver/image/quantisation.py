@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from crfdask.kernels.jpeg_blocks import Holding, Transform, hold_blocks, transform_plane
 from crfdask.kernels.images import mix_planes
+from crfdask.kernels.jpeg_blocks import Holding, Transform, hold_blocks, transform_plane
 from crfdask.stored import stored
 
 SIDE = 8
@@ -100,12 +100,13 @@ class BlockCosines:
         """
         width = box[3] + self._edges(box[2:])[1].sum()
         per_limit = 1 / (np.float32(limit) * self._along(width // self.sides[1]))
-        scratch = (self.sides[0], width), per_limit.shape, width
+        before = int(self._before[0]), int(self._before[1])
+        of_planes, to_planes = (np.array(shares, np.float32) for shares in mixing)
+        there, back = _cosines(*self.cell)
+        shapes = (self.sides[0], width), per_limit.shape, width
+        scratch = (np.empty(shape, np.float32) for shape in shapes)
         how = Holding(
-            *(box, (int(self._before[0]), int(self._before[1]))),
-            *(np.array(shares, np.float32) for shares in mixing),
-            *(*_cosines(*self.cell), per_limit, np.float32(slope)),
-            *(np.empty(shape, np.float32) for shape in scratch),
+            box, before, of_planes, to_planes, there, back, per_limit, np.float32(slope), *scratch
         )
         hold_blocks(planes, data, how)
 

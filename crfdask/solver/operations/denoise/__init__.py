@@ -10,19 +10,11 @@ import numpy as np
 from crfdask.errors import InputError
 from crfdask.options import NUMBER, check_choice, non_negative, one_of, option
 from crfdask.solver.crf import tables
-from crfdask.solver.crf.presets import PAPER, PAPER_STAGES, Schedule
-from crfdask.solver.crf.stage import Stage
+from crfdask.solver.crf.presets import Schedule
 from crfdask.solver.evidence import FOUND, LEFT, Evidence, figures
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.image.whole_image import WholeImage
-from crfdask.solver.noise import (
-    NoiseModel,
-    before_jpeg,
-    plane_spectra,
-    read_noise,
-    resolve_noise,
-    varies_with_intensity,
-)
+from crfdask.solver.noise import NoiseModel, before_jpeg, plane_spectra, read_noise, resolve_noise
 from crfdask.solver.noise.fields import scaled, with_hidden_noise
 from crfdask.solver.noise.model import SPECKLE_FORMS, is_correlated
 from crfdask.solver.noise.whitening import Whitening, design_whitening
@@ -35,15 +27,15 @@ from crfdask.solver.operations.denoise.despeckler import (
     noise_of_roots,
     typical_logs,
 )
+from crfdask.solver.operations.denoise.faintness import is_faint
 from crfdask.solver.operations.denoise.limits import error_variance
+from crfdask.solver.operations.denoise.schedules import denoising_schedule, is_ours_to_choose, tuned
 from crfdask.solver.steps.harm import Habits
 from crfdask.solver.steps.request import BLANKS, Finding, Request, Restorer, Sampling
 from crfdask.solver.steps.stack import Box, fitted_to, likeness
 from crfdask.solver.values.bands import basis_needs_sample, choose_basis
 from crfdask.stored import stored
 
-# The shape and the mean of the scale mixture's Gamma prior at each stage of denoising.
-_PAPER_GAMMA = [(40, 1.18)] * 3 + [(5, 1.11)] * 4 + [(40, 0.645)] * 2 + [(40, 1.05)]
 _FAINTEST_COUNTS = 0.75
 _GENTLER = 0.6  # On the sigma, after each trial that shows harm.
 _MOST_LIGHT_IN_COLOUR = 0.1  # A photograph's darkest colour is mostly noise, clipped at zero.
@@ -78,7 +70,8 @@ class Denoise(Request):
             return Sampling.SEARCHED
         if self.sigma is None or (isinstance(self.sigma, NoiseModel) and self.sigma.speckle):
             return Sampling.SEARCHED
-        return Sampling.FIXED if basis_needs_sample(kind) else Sampling.NONE
+        is_read = basis_needs_sample(kind) or self._weighs_detail(kind)
+        return Sampling.FIXED if is_read else Sampling.NONE
 
     def examine(self, kind: ImageKind, sample: Sequence[Tile], whole: WholeImage | None) -> Finding:
         if self.sigma is not None:
@@ -117,10 +110,10 @@ class Denoise(Request):
     def on_trial(self, restorer: Any) -> Restorer:
         if isinstance(restorer, Despeckler):
             return replace(restorer, of_roots=self.on_trial(restorer.of_roots))  # type: ignore[arg-type]
-        fast = _fast_schedule()
+        fast = tuned("fast-gaussian")
         if isinstance(restorer, Dequantiser):  # It is the noise that is on trial, if there is any.
             share = math.ceil(restorer.noise_share)
-            restorer = replace(restorer, within_limits=fast, noise_share=share)
+            restorer = replace(restorer, within_limits=tuned("balanced-jpeg"), noise_share=share)
         return replace(restorer, schedule=fast, blanks="none")
 
     def gentler(
@@ -139,7 +132,9 @@ class Denoise(Request):
         self, noise: NoiseModel, kind: ImageKind, sample: Sequence[Tile]
     ) -> Denoiser | Despeckler:
         if not noise.speckle:
-            return self._denoiser(noise, kind, sample)
+            denoiser = self._denoiser(noise, kind, sample)
+            is_light = self._weighs_detail(kind) and is_faint(denoiser, sample, kind.nodata)
+            return replace(denoiser, schedule=tuned("balanced-faint")) if is_light else denoiser
         typical = typical_logs(sample, kind, noise)
         roots = [Tile(as_roots(tile, kind.nodata, noise, typical)) for tile in sample]
         of_roots = self._denoiser(noise_of_roots(noise), ImageKind(kind.bands, "float32"), roots)
@@ -167,24 +162,32 @@ class Denoise(Request):
             blanks=self.blanks_to_smooth(kind, found),
         )
 
+    def _weighs_detail(self, kind: ImageKind) -> bool:
+        """Tell whether the image has a say in the stages. One band with a bare sigma is unread."""
+        is_bare = self.sigma is not None and not resolve_noise(self.sigma, kind.bands).curves
+        return is_ours_to_choose(self) and (kind.bands > 1 or not is_bare)
+
     def _dequantiser(
         self, noise: NoiseModel, share: float, kind: ImageKind, sample: Sequence[Tile]
     ) -> Dequantiser:
         assert kind.quantisation
         if not all(with_hidden_noise(noise).band_sigmas):  # Such a band would take no part.
             share = round(share) if noise.sigma else 0
-        # Of two passes, the one that counts for less is a quick one.
-        within_limits = _fast_schedule()
-        if self.preset != "fast" and share <= 0.5:
-            within_limits = Schedule(tables.load("denoise-balanced-jpeg"), self.prior or "gsm")
+        plain = self._denoiser(noise, kind, sample)
+        is_light = bool(share) and is_faint(plain, sample, kind.nodata)
+        if is_light and share < 1:  # A second pass would take as much detail as it takes noise.
+            share = 0
+        within_limits = tuned("balanced-jpeg", self.prior or "gaussian")
+        if self.preset == "best" and share <= 0.5:
+            within_limits = tuned("best-jpeg", self.prior or "gsm")
         if not share:
             sigma = math.sqrt(error_variance(np.array(kind.quantisation.steps[0])))
             noise = NoiseModel((sigma,) * kind.bands, zero_is_gap=noise.zero_is_gap)
-        plain = self._denoiser(noise, kind, sample)
-        if share <= 0.5:
-            plain = replace(plain, schedule=_fast_schedule() if share else within_limits)
-        elif len(noise.hidden) == 2 and self.preset == "balanced" and not self.prior:
-            plain = replace(plain, schedule=_camera_schedule())
+            plain = replace(self._denoiser(noise, kind, sample), schedule=within_limits)
+        elif share <= 0.5:  # A pass that counts for less than the other is a quick one.
+            plain = replace(plain, schedule=tuned("fast-gaussian"))
+        elif is_ours_to_choose(self) and (is_light or len(noise.hidden) == 2):
+            plain = replace(plain, schedule=tuned(f"balanced-{'faint' if is_light else 'camera'}"))
         return Dequantiser(
             **{field.name: getattr(plain, field.name) for field in fields(plain)},
             quantisation=kind.quantisation,
@@ -218,14 +221,6 @@ def _only_rounds(restorer: Restorer) -> bool:
     return isinstance(restorer, Dequantiser) and not restorer.noise_share
 
 
-def _fast_schedule() -> Schedule:
-    return denoising_schedule(Denoise(preset="fast"))
-
-
-def _camera_schedule() -> Schedule:
-    return Schedule(tables.load("denoise-balanced-camera"), "gaussian")
-
-
 def _without_the_faint(
     noise: NoiseModel, evidence: Sequence[Evidence]
 ) -> tuple[NoiseModel, tuple[Evidence, ...]]:
@@ -237,30 +232,3 @@ def _without_the_faint(
     return scaled(noise, faint, 0), tuple(
         replace(one, outcome=LEFT) if faint & set(one.bands or [0]) else one for one in evidence
     )
-
-
-def denoising_schedule(request: Request, noise: NoiseModel | None = None) -> Schedule:
-    """Return the schedule that a request for denoising names."""
-    preset = request.preset
-    if noise and preset == "balanced" and not request.prior and not noise.hidden:
-        # The usual table saves time by matching coarsely, which costs more under a sensor's noise.
-        if noise.opponent and is_correlated(noise):
-            return _camera_schedule()
-        if is_correlated(noise) or varies_with_intensity(noise):
-            return Schedule(tables.load("denoise-balanced-sensor"), "gsm")
-    prior = request.prior or ("gsm" if preset in ("balanced", "best") else "gaussian")
-    if not isinstance(preset, str):
-        return Schedule(tuple(preset), prior)
-    if preset != "paper":
-        return Schedule(tables.load(f"denoise-{preset}-{prior}"), prior)
-    return Schedule(tuple(_paper_denoising(index, prior) for index in PAPER_STAGES), prior)
-
-
-def _paper_denoising(index: int, prior: str) -> Stage:
-    # λσ² is the paper's at σ = 25. Its λ alone would tie the result to the image's scale.
-    ratio = 1e-4 * 25**2 * 1.2**index
-    stage = replace(PAPER, variance=1 / (1 + ratio), blend=ratio / (1 + ratio))
-    if prior == "gaussian":
-        return stage
-    shape, mean = _PAPER_GAMMA[index]
-    return replace(stage, variance=stage.variance / mean, gamma_shape=shape)

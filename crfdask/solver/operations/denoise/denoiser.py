@@ -78,6 +78,12 @@ class Denoiser(Solving):
         return [measured and grain_size(power) < WHITE_GRAIN for power in band_spectra(self.noise)]
 
     @property
+    def of_blanks(self) -> blank.Noise:
+        """What a blank area is compared with."""
+        keeps_points = self.keeps_points and any(self._may_drift)
+        return blank.Noise(self._assumed, self.basis, self.blanks, True, keeps_points)
+
+    @property
     def _extension(self) -> int:
         """How far stand-ins are needed beyond the known pixels."""
         return self.schedule.largest_patch - 1 + self._filter_reach
@@ -135,8 +141,7 @@ class Denoiser(Solving):
         def solved(tile: Tile, part: Region, wanted: np.ndarray | None) -> Tile:
             return self._solved([tile], nodata, part, threads, wanted)[0]
 
-        keeps_points = self.keeps_points and any(self._may_drift)
-        noise = blank.Noise(self._assumed, self.basis, self.blanks, True, keeps_points)
+        noise = self.of_blanks
         return [blank.restore_sparingly(box[0], nodata, region, noise, solved, self._solver_halo)]
 
     def _solved(
@@ -191,7 +196,7 @@ class Denoiser(Solving):
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield what the solver does to each core's normalised bands, and where it has a say."""
         planes, levels, known, coarse = zip(
-            *(self._whitened(tile, nodata, region, threads) for tile in box), strict=True
+            *(self.whitened(tile, nodata, region, threads) for tile in box), strict=True
         )
         level = stacked(levels) if self._has_level else None
         anywhere = np.array([mask.any(axis=0) for mask in known])
@@ -224,7 +229,7 @@ class Denoiser(Solving):
             own = None if level is None else level[band]
             events.keep_events(data[band], planes, own, region.planes)
 
-    def _whitened(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> tuple:
+    def whitened(self, tile: Tile, nodata: float | None, region: Region, threads: int) -> tuple:
         """Return planes with white noise, its level, the known pixels, and the coarse change."""
         bands = self.basis.normalise(tile.pixels, tile.unknown(nodata))
         known = ~np.isnan(bands)
