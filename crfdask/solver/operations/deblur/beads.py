@@ -1,7 +1,8 @@
 """Average a PSF from a picture of beads or stars."""
 
 import numpy as np
-from scipy import ndimage, spatial
+import scipy  # Its larger parts load on first use.
+from scipy import ndimage
 
 from crfdask.errors import InputError
 from crfdask.solver.noise.robust import robust_sigma
@@ -86,9 +87,9 @@ def _lone(
     """Return half the size of the PSF, and the points that have so much room."""
     room = np.minimum(points, np.array(shape) - 1 - points)
     # Noise puts several peaks on a wide top. The brightest stands for them.
-    twins = spatial.KDTree(points[:, 1:]).query_pairs(widths[1:].min(), output_type="ndarray")
+    twins = scipy.spatial.KDTree(points[:, 1:]).query_pairs(widths[1:].min(), output_type="ndarray")
     points, usable, room = (np.delete(one, twins[:, 1], axis=0) for one in (points, usable, room))
-    apart = spatial.KDTree(points[:, 1:]).query(points[:, 1:], [2], p=np.inf)[0][:, 0]
+    apart = scipy.spatial.KDTree(points[:, 1:]).query(points[:, 1:], [2], p=np.inf)[0][:, 0]
     options = []
     for reach in _REACHES[shape[0] > 1]:
         halves = np.minimum(np.ceil(reach * widths), _LARGEST_HALVES).astype(int)

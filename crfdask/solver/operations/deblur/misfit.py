@@ -7,7 +7,8 @@ zeros elsewhere, so the picture has power in them, which the inverse would ampli
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage, optimize, signal
+import scipy  # Its larger parts load on first use.
+from scipy import fft, ndimage
 
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise import relative_power
@@ -72,7 +73,9 @@ def _spectra(
     windows: Sequence[Tile], units: Units, top: float, width: int, kind: ImageKind
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the power of the Laplacian, and how the windows and their gaps smear it."""
-    taper = np.outer(*(signal.windows.tukey(size, 0.5) for size in windows[0].pixels.shape[1:]))
+    taper = np.outer(
+        *(scipy.signal.windows.tukey(size, 0.5) for size in windows[0].pixels.shape[1:])
+    )
     seen, leakage = np.zeros((2, len(taper), taper.shape[1] // 2 + 1))
     area = energy = 0.0
     for tile in windows:
@@ -114,7 +117,7 @@ def _error(seen: np.ndarray, passed: np.ndarray, noise: np.ndarray, waves: np.nd
     weights[0] = np.log(seen.sum() / np.sum(np.exp(terms @ usual) * passed))
     for error in _ERRORS:
         with np.errstate(over="ignore", invalid="ignore"):
-            fit = optimize.least_squares(
+            fit = scipy.optimize.least_squares(
                 residuals, weights, slopes, loss="soft_l1", ftol=1e-4, args=(error,)
             )
         weights = fit.x

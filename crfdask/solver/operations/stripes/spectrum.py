@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+import scipy  # Its larger parts load on first use.
+from scipy import fft, ndimage
 
 from crfdask.solver.operations.stripes.streaks import (
     BAND_EDGES,
@@ -92,7 +93,9 @@ def _fitted(covariance: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, n
     lags, lengths = np.arange(_LAGS + 1), np.r_[_SCENE_LENGTHS, LENGTHS]
     trust = np.sqrt(evidence / (lags + 2))
     shapes = np.exp(-0.5 * (lags[:, None] / lengths) ** 2) * trust[:, None]
-    fitted = np.array([optimize.nnls(shapes, one * trust, maxiter=500)[0] for one in covariance])
+    fitted = np.array(
+        [scipy.optimize.nnls(shapes, one * trust, maxiter=500)[0] for one in covariance]
+    )
     short, long = np.split(fitted, [len(_SCENE_LENGTHS)], axis=1)
     long *= LENGTHS * FREQUENCIES[:, None] >= _LEAST_ASPECT
     if (fine := long[_IS_FINE].sum(axis=0)).any():

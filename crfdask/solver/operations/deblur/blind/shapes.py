@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy  # Its larger parts load on first use.
+from scipy import ndimage
 
 from crfdask.solver.operations.deblur.blind import kernel as kernels
 from crfdask.solver.operations.deblur.blind.spectrum import Periodogram, SpectrumFit
@@ -71,7 +72,7 @@ def gaussian_like(sketched: np.ndarray) -> tuple[np.ndarray, float]:
 
     width = math.sqrt(np.trace(_spread(sketched)) / 2 + 0.1)
     start = [sketched.max(), *ndimage.center_of_mass(sketched), 1 / width, 0, 1 / width]
-    terms = optimize.least_squares(misfit, start, max_nfev=30).x
+    terms = scipy.optimize.least_squares(misfit, start, max_nfev=30).x
     root = np.array([[terms[3], 0], [terms[4], terms[5]]])
     spread = np.linalg.inv(root.T @ root + np.eye(2) / len(sketched) ** 2)
     # A wide blur passes no fine detail, so the sketch is rough from pixel to pixel.
@@ -114,7 +115,7 @@ def _searched(
     steps = np.diag([0.025 * best()[0], 20 / best()[0]][: len(start)])
     corners = np.array([best(), *(best() + steps)])
     options = {"initial_simplex": corners, "maxfev": _TRIES * len(start), "xatol": 0.02, "fatol": 1}
-    optimize.minimize(cost, best(), method="Nelder-Mead", options=options)
+    scipy.optimize.minimize(cost, best(), method="Nelder-Mead", options=options)
     return list(best()), fits[best()]
 
 

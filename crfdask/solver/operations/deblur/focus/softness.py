@@ -1,7 +1,8 @@
 """How soft one window is: the Gaussian that explains how its spectrum falls into the noise."""
 
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # Its larger parts load on first use.
+from scipy import fft, ndimage
 
 _WIDTHS = np.linspace(0, 5, 51)  # In pixels.
 _SLOPES = np.linspace(0.5, 4.5, 11)  # Of a sharp scene's log power against log frequency,
@@ -18,7 +19,7 @@ def softness(plane: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
     The plane is in grey levels, and `noise` is its power on the grid of a real transform.
     """
     detail = ndimage.laplace(plane.astype(float))
-    weight = np.outer(*(signal.windows.tukey(size, 0.7) for size in plane.shape))
+    weight = np.outer(*(scipy.signal.windows.tukey(size, 0.7) for size in plane.shape))
     weight *= ~np.isnan(detail)
     power = np.abs(fft.rfft2(np.nan_to_num(detail) * weight)) ** 2 / np.sum(weight**2)
     down, across = fft.fftfreq(len(plane))[:, None], fft.rfftfreq(plane.shape[1])
