@@ -134,10 +134,6 @@ class JobInput:
         windows, box = zip(*map(self.read, padded.through(grid.axis, held)), strict=True)
         return windows, box, Region.of(place, padded, own, held)
 
-    def sample(self) -> list[Tile]:
-        """Return a bounded sample of the image, as the noise estimate takes it."""
-        return sampling.draw_sample(self.source.shape, self.kind, self.read_salvaging)
-
     def survey(self, steps: Sequence[Request]) -> Recipe:
         """Settle the steps for this image, from a sample of it."""
         return sampling.survey(steps, self.kind, self.source.shape, self.read_salvaging)

@@ -83,8 +83,9 @@ def sum_squares(out: np.ndarray, plane: np.ndarray) -> None:
     height, width = plane.shape
     for y in range(height):
         row, upper, lower = out[y], plane[y], plane[min(y + 1, height - 1)]
+        upper_right, lower_right = upper[1:], lower[1:]
         for x in range(width - 1):
-            row[x] = (upper[x] + lower[x]) + (upper[x + 1] + lower[x + 1])
+            row[x] = (upper[x] + lower[x]) + (upper_right[x] + lower_right[x])
         row[width - 1] = np.nan
 
 

@@ -107,7 +107,10 @@ class Tile:
     def floats(self, nodata: float | None) -> np.ndarray:
         """Return the pixels as floats that hold them exactly, with NaN for what is not signal."""
         values = self.pixels.astype(np.result_type(self.pixels.dtype, np.float32), order="C")
-        values[self.unknown(nodata) | (np.abs(values) > 1e15)] = np.nan
+        unknown = self.unknown(nodata)
+        if self.pixels.dtype.itemsize > 2:  # Smaller types cannot hold such sentinels.
+            unknown |= np.abs(values) > 1e15
+        values[unknown] = np.nan
         return values
 
     def with_filled(self, pixels: np.ndarray, filled: np.ndarray) -> Tile:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
+from crfdask.solver.image.quantisation import mixed
 from crfdask.solver.image.tile import ImageKind, Tile
 from crfdask.solver.noise.fields import relative_variance
 from crfdask.solver.noise.model import BLOCK, NoiseModel, band_spectra, grain_size
@@ -111,16 +112,16 @@ def _power(noise: NoiseModel, plane: np.ndarray, offset: float) -> np.ndarray:
     """Return each block's power against the model's, as (frequency, row, column)."""
     rows, columns = (size // CELL * 2 for size in plane.shape)
     blocks = plane[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK)
-    blocks = np.ascontiguousarray(blocks.transpose(1, 3, 0, 2))
-    # Not BLAS or an FFT, whose rounding can depend on where in the tile a block lies.
+    blocks = blocks.transpose(1, 3, 0, 2)
     for _ in range(2):
-        total = _DCT[:, 0, None, None, None] * blocks[0]
-        for index in range(1, BLOCK):
-            total += _DCT[:, index, None, None, None] * blocks[index]
-        blocks = total.swapaxes(0, 1)
+        blocks = mixed(_DCT, blocks.reshape(BLOCK, BLOCK * rows, columns))
+        blocks = blocks.reshape(BLOCK, BLOCK, rows, columns).swapaxes(0, 1)
     expected = relative_variance(noise, blocks[0, :1] / BLOCK, [offset], noise.band_sigmas)
     spectrum = band_spectra(noise)[0].astype(np.float32)[..., None, None]
-    return (np.square(blocks) / spectrum / expected).reshape(BLOCK**2, rows, columns)
+    power = np.square(blocks, order="C")
+    power /= spectrum
+    power /= expected
+    return power.reshape(BLOCK**2, rows, columns)
 
 
 def _typical(power: np.ndarray) -> np.ndarray:

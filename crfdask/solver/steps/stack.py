@@ -14,6 +14,7 @@ from crfdask.solver.image.region import Region
 from crfdask.solver.image.tile import Tile
 from crfdask.solver.image.whole_image import BOX_PLANES
 from crfdask.solver.noise import NoiseModel
+from crfdask.solver.noise.robust import robust_sigma
 from crfdask.solver.noise.whitening import box_mean
 
 Box = Sequence[Tile]
@@ -96,8 +97,7 @@ def likeness(boxes: Sequence[Box], nodata: float | None, noise: NoiseModel) -> L
 
 
 def _finest(plane: np.ndarray) -> float:
-    sizes = np.abs(np.diff(np.diff(plane, axis=0))) / 2
-    return 1.48 * float(np.median(sizes[~np.isnan(sizes)])) if np.isfinite(sizes).any() else 0
+    return robust_sigma(np.diff(np.diff(plane, axis=0)) / 2)
 
 
 def _shared_detail(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
@@ -113,5 +113,5 @@ def _shared_detail(first: np.ndarray, second: np.ndarray) -> tuple[float, float]
     shifts = np.arange(-_MOST_MOTION, _MOST_MOTION + 1)
     products = fft.irfft2(spectra[0] * spectra[1].conj(), first.shape)
     # The best of so many shifts stands out by chance too.
-    products = products[np.ix_(shifts, shifts)] - 3 * 1.48 * np.median(np.abs(products))
+    products = products[np.ix_(shifts, shifts)] - 3 * robust_sigma(products)
     return float(products.max() / first.size), float(power)

@@ -37,30 +37,31 @@ def keep_points(
     change: np.ndarray, noisy: np.ndarray, variance: Callable[[np.ndarray], np.ndarray]
 ) -> None:
     """Mend in place the change to one band, in units in which light has this ``variance``."""
-    rows, columns = _peaks(np.nan_to_num(noisy, copy=False), variance)
-    heights = np.zeros(len(rows))
-    batches = [slice(first, first + _BATCH) for first in range(0, len(rows), _BATCH)]
-    for batch in batches:
-        near = rows[batch] + _DOWN, columns[batch] + _ACROSS
-        data, removed = noisy[near].astype(float), -change[near].astype(float)
-        height, lost = ((part * _APERTURE).sum(axis=(1, 2)) / _NORM for part in (data, removed))
-        clutter = np.ascontiguousarray((data - removed)[:, _RING]).std(axis=1)
+    noisy[np.isnan(noisy)] = 0
+    rows, columns = _peaks(noisy, variance)
+    heights, width = np.zeros(len(rows)), noisy.shape[1]
+    centres, near = rows * width + columns, (_DOWN * width + _ACROSS).ravel()
+    for batch in (slice(first, first + _BATCH) for first in range(0, len(rows), _BATCH)):
+        data, step = (np.take(one, centres[batch, None] + near) for one in (noisy, change))
+        height, lost = ((part * _APERTURE.ravel()).sum(axis=1) / _NORM for part in (data, -step))
+        clutter = np.compress(_RING.ravel(), data + step, axis=1).std(axis=1, dtype=float)
         heights[batch] = np.where(clutter < _MOST_CLUTTER * height, lost, 0)
-    for row, column, height in zip(rows.flat, columns.flat, heights, strict=True):
-        if height:
-            change[row + _DOWN, column + _ACROSS] += height * _PROFILE
+    kept = heights != 0
+    for row, column, height in zip(rows[kept], columns[kept], heights[kept], strict=True):
+        change[row + _DOWN, column + _ACROSS] += height * _PROFILE
 
 
 def _peaks(
     noisy: np.ndarray, variance: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows and columns of the clear peaks, each shaped (peak, 1, 1)."""
+    """Return the rows and columns of the clear peaks."""
     light = _gaussian(noisy, 2.5 * _WIDTH)
     score = _gaussian(noisy, _WIDTH) - light
     light += score / 2  # Few photons have a long tail, so a peak's own light counts in part.
     is_clear = score > np.float32(_LEAST_SCORE * _FILTER_NORM) * np.sqrt(variance(light))
-    rows, columns = np.add(np.nonzero(is_clear[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]), _RADIUS)
+    inner = is_clear[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
+    rows, columns = np.add(np.divmod(np.flatnonzero(inner), max(inner.shape[1], 1)), _RADIUS)
     for down, across in np.ndindex(3, 3):
         is_top = score[rows, columns] >= score[rows + down - 1, columns + across - 1]
         rows, columns = rows[is_top], columns[is_top]
-    return rows[:, None, None], columns[:, None, None]
+    return rows, columns
