@@ -14,7 +14,7 @@ from PIL import Image
 
 import crfdask
 from benchmarks.protocol import COLOUR, add_noise, psnr, read, table
-from benchmarks.tuning_set import tuning_crops
+from benchmarks.tuning_set import colour_crops, tuning_crops
 from crfdask.grid import Rectangle
 from crfdask.jobs.job_input import JobInput
 from crfdask.solver.crf import tables
@@ -61,16 +61,13 @@ class TuningCase:
         restorer = replace(step.restorers[0], within_limits=schedule, noise_share=0)
         recipe = replace(self.recipe, steps=(replace(step, restorers=(restorer,)),))
         floats = replace(self.tile, pixels=self.tile.pixels.astype(np.float32))
-        return recipe.restore(floats).pixels[0].clip(0, 255) - self.clean
+        return np.moveaxis(recipe.restore(floats).pixels, 0, -1).squeeze().clip(0, 255) - self.clean
 
 
 def tuning_cases(folder: Path) -> list[TuningCase]:
-    """Return each tuning crop at two qualities."""
-    return [
-        TuningCase(crop.round(), QUALITIES[(index + turn) % 5])
-        for index, crop in enumerate(tuning_crops(folder, 128))
-        for turn in (0, 2)
-    ]
+    """Return each tuning crop in grey, and in colour if it has any."""
+    crops = [*tuning_crops(folder, 128), *colour_crops(folder, 128)]
+    return [TuningCase(crop.round(), QUALITIES[n % len(QUALITIES)]) for n, crop in enumerate(crops)]
 
 
 def measure(folder: Path) -> str:

@@ -207,7 +207,7 @@ def _cases(name: str, folder: Path) -> Sequence[Case | CameraCase | LightCase | 
     psfs += [np.ones((7, 7)), np.array(checked_psf("gaussian:2"))]
     for index, clean in enumerate(tuning_crops(folder, 128)):
         seed, options, missing, source = index + 1, {"operation": operation}, None, clean
-        sigma = float((_FAINT_SIGMAS if name.endswith("faint") else _SIGMAS)[index])
+        sigma = float((_FAINT_SIGMAS if "faint" in name else _SIGMAS)[index])
         if operation == "deblur":
             sigma, psf = (2, 0.5, 2.5, 1, 6, 2, 12)[index % 7], psfs[index % 5]
             source, options["psf"] = ndimage.convolve(clean, psf / psf.sum()), psf
@@ -253,8 +253,8 @@ def write_rows(name: str, rows: Sequence[tables.Row]) -> None:
 def tune(name: str, folder: Path, rounds: int, columns: Sequence[str], first: int) -> None:
     """Tune one table. A table for both priors is tuned as Gaussian, then its scale mixture."""
     cases, rows = _cases(name, folder), tables.read_rows(name)
-    passes = [("gsm" if name.endswith("gsm") else "gaussian", columns)]
-    if not name.endswith(("gaussian", "gsm")):
+    passes = [("gsm" if name.endswith(("gsm", "balanced-jpeg")) else "gaussian", columns)]
+    if not name.endswith(("gaussian", "gsm", "jpeg")):
         shared = [column for column in columns if column != "gamma_shape"]
         passes = [("gaussian", shared), ("gsm", [c for c in columns if c not in shared])]
     for prior, free in passes:

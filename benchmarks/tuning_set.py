@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import imagecodecs
@@ -43,11 +44,17 @@ def _pictures(folder: Path) -> list[tuple[np.ndarray, int, int]]:
     ]
 
 
-def tuning_crops(folder: Path, side: int) -> list[np.ndarray]:
-    """Return sixteen grey crops in 0..255: photographs, a slide, an aerial scene and scans."""
-    crops = []
+def _crops(folder: Path, side: int) -> Iterator[np.ndarray]:
     for picture, row, column in _pictures(folder):
         top, left = max(row - side // 2, 0), max(column - side // 2, 0)
-        crop = picture[top : top + side, left : left + side].astype(float)
-        crops.append(crop.mean(axis=-1) if crop.ndim == 3 else crop)
-    return crops
+        yield picture[top : top + side, left : left + side].astype(float)
+
+
+def tuning_crops(folder: Path, side: int) -> list[np.ndarray]:
+    """Return sixteen grey crops in 0..255: photographs, a slide, an aerial scene and scans."""
+    return [crop.mean(axis=-1) if crop.ndim == 3 else crop for crop in _crops(folder, side)]
+
+
+def colour_crops(folder: Path, side: int) -> list[np.ndarray]:
+    """Return those of the same crops that have colour, with it."""
+    return [crop for crop in _crops(folder, side) if crop.ndim == 3]

@@ -27,7 +27,7 @@ from crfdask.solver.operations.denoise.despeckler import (
     noise_of_roots,
     typical_logs,
 )
-from crfdask.solver.operations.denoise.faintness import is_faint
+from crfdask.solver.operations.denoise.faintness import is_faint, rounding_is_faint
 from crfdask.solver.operations.denoise.limits import error_variance
 from crfdask.solver.operations.denoise.schedules import denoising_schedule, is_ours_to_choose, tuned
 from crfdask.solver.steps.harm import Habits
@@ -113,7 +113,7 @@ class Denoise(Request):
         fast = tuned("fast-gaussian")
         if isinstance(restorer, Dequantiser):  # It is the noise that is on trial, if there is any.
             share = math.ceil(restorer.noise_share)
-            restorer = replace(restorer, within_limits=tuned("balanced-jpeg"), noise_share=share)
+            restorer = replace(restorer, within_limits=tuned("faint-jpeg"), noise_share=share)
         return replace(restorer, schedule=fast, blanks="none")
 
     def gentler(
@@ -134,7 +134,7 @@ class Denoise(Request):
         if not noise.speckle:
             denoiser = self._denoiser(noise, kind, sample)
             is_light = self._weighs_detail(kind) and is_faint(denoiser, sample, kind.nodata)
-            return replace(denoiser, schedule=tuned("balanced-faint")) if is_light else denoiser
+            return replace(denoiser, schedule=tuned("faint-gaussian")) if is_light else denoiser
         typical = typical_logs(sample, kind, noise)
         roots = [Tile(as_roots(tile, kind.nodata, noise, typical)) for tile in sample]
         of_roots = self._denoiser(noise_of_roots(noise), ImageKind(kind.bands, "float32"), roots)
@@ -177,9 +177,11 @@ class Denoise(Request):
         is_light = bool(share) and is_faint(plain, sample, kind.nodata)
         if is_light and share < 1:  # A second pass would take as much detail as it takes noise.
             share = 0
-        within_limits = tuned("balanced-jpeg", self.prior or "gaussian")
-        if self.preset == "best" and share <= 0.5:
-            within_limits = tuned("best-jpeg", self.prior or "gsm")
+        within_limits = tuned("faint-jpeg", self.prior or "gaussian")
+        if self.preset != "fast" and share <= 0.5:
+            rounded = before_jpeg.coefficients(sample, kind)
+            if not (is_ours_to_choose(self) and rounding_is_faint(rounded)):
+                within_limits = tuned("balanced-jpeg", self.prior or "gsm")
         if not share:
             sigma = math.sqrt(error_variance(np.array(kind.quantisation.steps[0])))
             noise = NoiseModel((sigma,) * kind.bands, zero_is_gap=noise.zero_is_gap)
@@ -187,7 +189,9 @@ class Denoise(Request):
         elif share <= 0.5:  # A pass that counts for less than the other is a quick one.
             plain = replace(plain, schedule=tuned("fast-gaussian"))
         elif is_ours_to_choose(self) and (is_light or len(noise.hidden) == 2):
-            plain = replace(plain, schedule=tuned(f"balanced-{'faint' if is_light else 'camera'}"))
+            plain = replace(
+                plain, schedule=tuned("faint-gaussian" if is_light else "balanced-camera")
+            )
         return Dequantiser(
             **{field.name: getattr(plain, field.name) for field in fields(plain)},
             quantisation=kind.quantisation,

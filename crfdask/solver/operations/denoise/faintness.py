@@ -18,11 +18,19 @@ _STRIP_ROWS, _STRIP_STEP = 32, 128  # A quarter of the sample tells enough.
 _LEAST_BLOCKS = 100
 # Below this share, two stages did as well as three on the crops of `benchmarks/detail_set.py`.
 _FAINT_SHARE = 0.5
+_MANY_COEFFICIENTS = 9  # And so they did on JPEGs whose blocks kept this many of their 64.
 
 
 def is_faint(denoiser: Denoiser, sample: Sequence[Tile], nodata: float | None) -> bool:
     """Tell whether the noise that a denoiser assumes is faint against a sample's detail."""
     return noise_in_detail(denoiser, sample, nodata) < _FAINT_SHARE
+
+
+def rounding_is_faint(rounded: np.ndarray | None) -> bool:
+    """Do as `is_faint` for a JPEG's (coefficient, block). Blocks with no detail do not count."""
+    kept = np.count_nonzero(rounded, axis=0) if rounded is not None else np.empty(0)
+    kept = kept[kept > 1]
+    return len(kept) >= _LEAST_BLOCKS and bool(kept.mean() >= _MANY_COEFFICIENTS)
 
 
 def noise_in_detail(denoiser: Denoiser, sample: Sequence[Tile], nodata: float | None) -> float:
