@@ -61,6 +61,7 @@ _OFFSETS = {
 }
 _SIGMAS = (25, 30, 35, 50, 50, 20, 50, 25, 5, 15, 75, 30, 10, 40, 45, 60)
 _FAINT_SIGMAS = (2, 3, 7, 5) * 4
+_OVERSTATED = 1.4  # Faint noise among much detail is often measured too high.
 
 
 @dataclass
@@ -219,9 +220,8 @@ def _cases(name: str, folder: Path) -> Sequence[Case | CameraCase | LightCase | 
         elif operation == "inpaint":
             kept = (0.3, 0.8, 0.5, 0.3, 0.15)[index % 5]
             sigma, missing = 0, random_missing(clean.shape, kept, seed)
-        cases.append(
-            Case(clean, add_noise(source, sigma, seed), options | {"sigma": sigma}, missing)
-        )
+        options["sigma"] = sigma * (_OVERSTATED if "faint" in name and index % 3 == 1 else 1)
+        cases.append(Case(clean, add_noise(source, sigma, seed), options, missing))
     return cases
 
 
