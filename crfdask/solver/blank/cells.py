@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from crfdask.solver.blank.measures import CELL, COUNTS, Measures, measure, power_by_scale
+from crfdask.solver.blank.measures import BINOMIAL, CELL, COUNTS, Measures, measure, power_by_scale
 from crfdask.solver.noise import NoiseModel, plane_spectra, relative_variance
-from crfdask.solver.noise.whitening import box_mean
+from crfdask.solver.noise.whitening import box_mean, filtered
 from crfdask.solver.values.bands import Basis
 
 # One false alarm costs a tile much of its saving, and a tile has a million chances of one.
@@ -43,6 +43,8 @@ class Noise:
         Whether lone specks on glass are best left as they are, if their noise is invisible.
     keeps_points
         Whether the solver would keep faint points of light.
+    smooths_widely
+        Whether the background is a mean over 5 × 5 cells, and not 3 × 3, where those are blank.
     """
 
     model: NoiseModel
@@ -50,6 +52,7 @@ class Noise:
     blanks: str
     leaves_specks: bool = False
     keeps_points: bool = False
+    smooths_widely: bool = False
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,10 @@ def look(pixels: np.ndarray, unknown: np.ndarray, origin: tuple[int, int], noise
         is_invisible = is_bright & (variance * scale**2 < _INVISIBLE_SIGMA**2).all(axis=0)
         busy &= ~(is_invisible & (box_mean(is_quiet, _RIM + 1) > _MOSTLY))
     pull = _share_of_noise(found.energy, expected) ** 2
-    return Cells(corner, busy | _with_rim(np.isnan(pull)), *map(np.nan_to_num, (means, pull)))
+    busy |= _with_rim(np.isnan(pull))
+    if noise.smooths_widely:
+        means = np.where(busy, means, [filtered(band, BINOMIAL) for band in means])
+    return Cells(corner, busy, *map(np.nan_to_num, (means, pull)))
 
 
 def _test(found: Measures, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

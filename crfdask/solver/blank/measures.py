@@ -12,7 +12,7 @@ from crfdask.solver.noise.whitening import filtered
 CELL = 8
 COUNTS = np.array([48, 12, 3, 1])
 """A cell's Haar coefficients at each scale, from the finest to its mean."""
-_BINOMIAL = np.full((2, 2), 1 / 16)  # As the quarter that `filtered` takes.
+BINOMIAL = np.full((2, 2), 1 / 16)  # As the quarter that `filtered` takes.
 _LEFT_BY_BINOMIAL = 0.64  # The share of white noise's variance that it does not follow.
 # Lines of 16 steps at half the resolution, up to 45° to either side.
 _STEPS = 16
@@ -40,7 +40,7 @@ class Measures(NamedTuple):
 def measure(plane: np.ndarray) -> Measures:
     """Measure a float32 plane of whole cells."""
     lows, energies = _haar(plane)
-    background = filtered(lows[3], _BINOMIAL) / CELL
+    background = filtered(lows[3], BINOMIAL) / CELL
     energies.append((lows[3] - CELL * background) ** 2 / np.float32(_LEFT_BY_BINOMIAL))
     # A faint point may straddle the blocks, so these overlap.
     pairs = np.pad(lows[1], ((0, 1), (0, 1)), "reflect")

@@ -159,6 +159,7 @@ class Denoise(Request):
             blotch_sigmas,
             mirrors_at_gaps=True,
             keeps_points=True,
+            smooths_widely=True,
             blanks=self.blanks_to_smooth(kind, found),
         )
 

@@ -50,6 +50,7 @@ class Denoiser(Solving):
     keeps_points: bool = False
     keeps_events: bool = False
     blanks: str = "none"
+    smooths_widely: bool = False
 
     @property
     def plane_halo(self) -> int:
@@ -81,7 +82,9 @@ class Denoiser(Solving):
     def of_blanks(self) -> blank.Noise:
         """What a blank area is compared with."""
         keeps_points = self.keeps_points and any(self._may_drift)
-        return blank.Noise(self._assumed, self.basis, self.blanks, True, keeps_points)
+        return blank.Noise(
+            self._assumed, self.basis, self.blanks, True, keeps_points, self.smooths_widely
+        )
 
     @property
     def _extension(self) -> int:
