@@ -22,11 +22,16 @@ from crfdask.kernels.simd import (
     instruction,
     load_lane,
     rough_power,
+    shuffle,
     splat,
     store,
 )
 
+# A mean of 2×2 pixels keeps a quarter of the noise left in a group, and all of its shading.
+# So that faint shading does not pass for that noise, the mean's variance counts this many times.
+_SHADING_COUNTS = 3.0
 _ZEROS = RUN_VECTOR(None)
+_TWO_FLOATS = types.UniTuple(types.float32, 2)
 
 
 def _run(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
@@ -38,7 +43,14 @@ def _within_patch(builder: ir.IRBuilder, values: ir.Value, taper: ir.Value) -> i
     return builder.select(builder.fcmp_ordered("!=", taper, _ZEROS), values, _ZEROS)
 
 
-@instruction(types.float32)
+def _sum_of(builder: ir.IRBuilder, run: ir.Value) -> ir.Value:
+    parts = [builder.extract_element(run, INT32(i)) for i in range(RUN)]
+    while len(parts) > 1:
+        parts = [builder.fadd(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
+    return parts[0]
+
+
+@instruction(_TWO_FLOATS)
 def _moments_of_runs(
     builder: ir.IRBuilder,
     image: ir.Value,
@@ -49,7 +61,15 @@ def _moments_of_runs(
     means: ir.Value,
     cells: ir.Value,
 ) -> ir.Value:
-    """Write the means of two runs of some patches, and return the sum of their variances."""
+    """Write the means of two runs of some patches, one above the other.
+
+    Return the sum of their pixels' variances, and that of the variances of their sums of 2×2.
+    """
+
+    def with_squares(upper: ir.Value, lower: ir.Value) -> list[ir.Value]:
+        both = builder.fadd(upper, lower)
+        beside = shuffle(builder, both, both, [i ^ 1 for i in range(RUN)])
+        return [upper, lower, builder.fadd(both, beside)]
 
     def runs(member: ir.Value) -> list[ir.Value]:
         corner = builder.sext(builder.load(builder.gep(corners, [member])), INT64)
@@ -58,23 +78,29 @@ def _moments_of_runs(
 
     # Summing differences from the first patch keeps a flat group exactly flat.
     firsts = runs(INT64(0))
-    sums, squares = ([cgutils.alloca_once_value(builder, _ZEROS) for _ in firsts] for _ in range(2))
+    sums, squares = ([cgutils.alloca_once_value(builder, _ZEROS) for _ in range(n)] for n in (2, 3))
     with cgutils.for_range(builder, count, start=INT64(1)) as loop:
-        for total, square, run, first in zip(sums, squares, runs(loop.index), firsts, strict=True):
-            gap = builder.fsub(run, first)
+        gaps = list(map(builder.fsub, runs(loop.index), firsts))
+        for total, gap in zip(sums, gaps, strict=True):
             builder.store(builder.fadd(builder.load(total), gap), total)
+        for square, gap in zip(squares, with_squares(*gaps), strict=True):
             builder.store(call_llvm(builder, "fmuladd", gap, gap, builder.load(square)), square)
     share = broadcast(builder, builder.fdiv(FLOAT(1), builder.sitofp(count, FLOAT)), RUN)
-    both, places = _ZEROS, cgutils.unpack_tuple(builder, cells, 2)
-    for total, square, first, cell in zip(sums, squares, firsts, places, strict=True):
-        mean, power = (builder.fmul(builder.load(one), share) for one in (total, square))
-        builder.store(builder.fadd(mean, first), run_at(builder, means, cell), align=4)
-        variance = builder.fsub(power, builder.fmul(mean, mean))
-        both = builder.fadd(both, _within_patch(builder, variance, _run(builder, taper, cell)))
-    parts = [builder.extract_element(both, INT32(i)) for i in range(RUN)]
-    while len(parts) > 1:
-        parts = [builder.fadd(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
-    return parts[0]
+    gaps, powers = (
+        [builder.fmul(builder.load(one), share) for one in of] for of in (sums, squares)
+    )
+    places = cgutils.unpack_tuple(builder, cells, 2)
+    for gap, first, cell in zip(gaps, firsts, places, strict=True):
+        builder.store(builder.fadd(gap, first), run_at(builder, means, cell), align=4)
+    upper, lower, coarse = (
+        builder.fsub(power, builder.fmul(gap, gap))
+        for power, gap in zip(powers, with_squares(*gaps), strict=True)
+    )
+    window = _run(builder, taper, places[0])
+    at_odd_columns = shuffle(builder, window, _ZEROS, [i if i % 2 else RUN for i in range(RUN)])
+    fine = _within_patch(builder, builder.fadd(upper, lower), window)
+    coarse = _within_patch(builder, coarse, at_odd_columns)
+    return cgutils.pack_array(builder, [_sum_of(builder, fine), _sum_of(builder, coarse)])
 
 
 @instruction(types.void)
@@ -105,20 +131,21 @@ def _add_removed_run(
 @kernel
 def _moments(
     settings: Settings, image: np.ndarray, corners: np.ndarray, taper: np.ndarray, means: np.ndarray
-) -> np.float32:
-    """Set ``means`` to a group's mean patch, and return its variance, as a mean over pixels."""
-    (patch, width), pitch, total = taper.shape, image.shape[1], np.float32(0)
+) -> tuple[float, float]:
+    """Set ``means`` to a group's mean patch. Return the variance of a pixel, and of a 2×2 mean."""
+    (patch, width), pitch, fine, coarse = taper.shape, image.shape[1], 0.0, 0.0
     for z in range(settings.depth):
         for upper in range(0, patch, 2):
-            lower = min(upper + 1, patch - 1)
-            share = np.float32(1 if lower > upper else 0.5)  # A lone last row is taken twice.
+            lower = min(upper + 1, patch - 1)  # A lone last row is taken twice.
             for x in range(0, patch, RUN):
                 start, cells = z * settings.plane_step + x, (upper * width + x, lower * width + x)
                 shifts = start + upper * pitch, start + lower * pitch
-                total += share * _moments_of_runs(
+                of_pixels, of_squares = _moments_of_runs(
                     image, corners, settings.group, shifts, taper, means[z], cells
                 )
-    return total / np.float32(settings.pixels)
+                fine += of_pixels if lower > upper else of_pixels / 2
+                coarse += of_squares if lower > upper else 0
+    return max(fine, 0) / settings.pixels, coarse / (16 * settings.depth * (patch // 2) ** 2)
 
 
 @kernel
@@ -177,8 +204,9 @@ def settle_easy_groups(
             corners[member] = group[member, lane]
             noise += level[np.uint64(corners[member])] if level.size else np.float32(1)
         variance = max(float(noise) / settings.group, 1e-12) * settings.variance
-        detail = max(_moments(settings, planes[0], corners, taper, means[0]), 0) / variance
-        if detail < settings.flat_below or detail > settings.clear_above:
+        fine, coarse = _moments(settings, planes[0], corners, taper, means[0])
+        detail, shading = fine / variance, _SHADING_COUNTS * coarse / variance
+        if max(detail, shading) < settings.flat_below or detail > settings.clear_above:
             _add_group(settings, buffers, corners, planes, taper, means, detail, sums)
             continue
         # A batch's spare lanes repeat its first group.

@@ -66,7 +66,10 @@ def update_group(estimate, target, variances, stage, prior):
 def update_easy_group(estimate, target, stage):
     """Do as `update_group` with a scalar filter, or return None if the group needs a real one."""
     detail = estimate.var(axis=0).mean() / stage.variance
-    if stage.flat_below <= detail <= (stage.clear_above or np.inf):
+    half, squares = stage.patch // 2, estimate.reshape(-1, stage.patch, stage.patch)
+    coarse = squares[:, : 2 * half, : 2 * half].reshape(-1, half, 2, half, 2).mean(axis=(2, 4))
+    shading = 3 * coarse.var(axis=0).mean() / stage.variance
+    if stage.flat_below <= max(detail, shading) and detail <= (stage.clear_above or np.inf):
         return None
     eigenvalue = detail * estimate.shape[1] / stage.flat_rank
     kept, mean = eigenvalue / (eigenvalue + 1), estimate.mean(axis=0)

@@ -95,8 +95,9 @@ class Stage:
         Across a stack: the planes searched on each side. All windows hold at most 4096 places.
     flat_below, clear_above : float
         A group whose pixels vary by less than the first, or by more than the second, in units of
-        ``variance``, gets a scalar filter in place of a factorisation. ``softness`` plays no part
-        in that filter, and a stage with ``gap_variance`` never uses it.
+        ``variance``, gets a scalar filter in place of a factorisation. Smooth variation counts
+        three times against the first. ``softness`` plays no part in that filter, and a stage with
+        ``gap_variance`` never uses it.
     flat_rank : float
         Over how many equal eigenvalues that filter takes the group's variance to be spread.
 
