@@ -2,13 +2,14 @@
 
     python -m benchmarks.tune --images FOLDER denoise-fast-gaussian inpaint-best-wide
 
-A table's geometry (patch, group, keep, stride, window, repeat) sets its cost and is left as
-it is. The tuner moves every other cell that holds a number, starting from its present value.
+A table's geometry (patch, group, keep, stride, window and so on) sets its cost and is left
+as it is. The tuner moves every other cell that holds a number, starting from its present value.
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,7 +25,7 @@ from benchmarks.least_squares import maximise_psnr, mean_psnr
 from benchmarks.protocol import add_noise, random_missing
 from benchmarks.real_noise import CC_TUNED_ON, pairs
 from benchmarks.stack_scenes import blurred, cells, tuning_stacks
-from benchmarks.tuning_set import tuning_crops
+from benchmarks.tuning_set import colour_crops, tuning_crops
 from crfdask.solver.crf import tables
 from crfdask.solver.crf.presets import Schedule
 from crfdask.solver.image.region import Region
@@ -60,8 +61,8 @@ _OFFSETS = {
     "momentum": (0.06, -0.5, 0.9),
 }
 _SIGMAS = (25, 30, 35, 50, 50, 20, 50, 25, 5, 15, 75, 30, 10, 40, 45, 60)
-_FAINT_SIGMAS = (2, 3, 7, 5) * 4
-_OVERSTATED = 1.4  # Faint noise among much detail is often measured too high.
+_FAINT_SIGMAS = (2, 3, 7, 5)
+_OVERSTATED = (1, 1.4, 1)  # Faint noise among much detail is often measured too high.
 
 
 @dataclass
@@ -91,12 +92,12 @@ class Case:
 
 
 @dataclass
-class CameraCase:
-    """A crop of a colour photograph with real or simulated noise, and its estimated model."""
+class NoisyCase:
+    """A crop with its bands last, with real or simulated noise, and what is assumed of that."""
 
     clean: np.ndarray
     noisy: np.ndarray
-    noise: crfdask.NoiseModel
+    noise: crfdask.NoiseModel | float
 
     def error(self, rows: Sequence[tables.Row], prior: str) -> np.ndarray:
         """Return what is still wrong after restoring with these rows."""
@@ -152,7 +153,7 @@ def _light_cases(name: str, folder: Path) -> list[LightCase]:
     return cases
 
 
-def _camera_cases(folder: Path) -> list[CameraCase]:
+def _camera_cases(folder: Path) -> list[NoisyCase]:
     found = [(noisy, clean) for name, noisy, clean in pairs(folder, "*/cc_") if name in CC_TUNED_ON]
     for name in ("astronaut", "coffee"):
         clean = noise_bed.picture(name)
@@ -162,8 +163,18 @@ def _camera_cases(folder: Path) -> list[CameraCase]:
     for noisy, clean in found:
         noise = crfdask.estimate_noise(noisy.astype(np.uint8), channel_axis=-1)
         crops = np.s_[40:168, 40:168], np.s_[220:348, 220:348]
-        cases += [CameraCase(clean[crop], noisy[crop], noise) for crop in crops]
+        cases += [NoisyCase(clean[crop], noisy[crop], noise) for crop in crops]
     return cases
+
+
+def _faint_cases(folder: Path) -> list[NoisyCase]:
+    crops = [*(crop[..., None] for crop in tuning_crops(folder, 160)), *colour_crops(folder, 128)]
+    return [
+        NoisyCase(clean, add_noise(clean, sigma, seed), sigma * factor)
+        for seed, (clean, sigma, factor) in enumerate(
+            zip(crops, itertools.cycle(_FAINT_SIGMAS), itertools.cycle(_OVERSTATED))
+        )
+    ]
 
 
 def _stripes(shape: Sequence[int], index: int) -> np.ndarray:
@@ -194,11 +205,13 @@ def _stack_cases(name: str, folder: Path) -> list[Case]:
     return cases
 
 
-def _cases(name: str, folder: Path) -> Sequence[Case | CameraCase | LightCase | jpeg.TuningCase]:
+def _cases(name: str, folder: Path) -> Sequence[Case | NoisyCase | LightCase | jpeg.TuningCase]:
     if name.startswith("deconvolve"):
         return _light_cases(name, folder)
     if name.endswith("jpeg"):
         return jpeg.tuning_cases(folder)
+    if name.endswith("faint-gaussian"):
+        return _faint_cases(folder)
     if name.endswith("camera"):
         return _camera_cases(folder)
     if name.endswith("stack"):
@@ -208,7 +221,7 @@ def _cases(name: str, folder: Path) -> Sequence[Case | CameraCase | LightCase | 
     psfs += [np.ones((7, 7)), np.array(checked_psf("gaussian:2"))]
     for index, clean in enumerate(tuning_crops(folder, 128)):
         seed, options, missing, source = index + 1, {"operation": operation}, None, clean
-        sigma = float((_FAINT_SIGMAS if "faint" in name else _SIGMAS)[index])
+        sigma = float(_SIGMAS[index])
         if operation == "deblur":
             sigma, psf = (2, 0.5, 2.5, 1, 6, 2, 12)[index % 7], psfs[index % 5]
             source, options["psf"] = ndimage.convolve(clean, psf / psf.sum()), psf
@@ -220,7 +233,7 @@ def _cases(name: str, folder: Path) -> Sequence[Case | CameraCase | LightCase | 
         elif operation == "inpaint":
             kept = (0.3, 0.8, 0.5, 0.3, 0.15)[index % 5]
             sigma, missing = 0, random_missing(clean.shape, kept, seed)
-        options["sigma"] = sigma * (_OVERSTATED if "faint" in name and index % 3 == 1 else 1)
+        options["sigma"] = sigma
         cases.append(Case(clean, add_noise(source, sigma, seed), options, missing))
     return cases
 
