@@ -20,6 +20,7 @@ from benchmarks.harness import AVX2, ROOT, Harness
 from crfdask.kernels.simd import HAS_AVX512
 
 PARTS = (
+    "command",
     "denoising",
     "inpainting",
     "deblurring",

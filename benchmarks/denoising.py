@@ -35,7 +35,7 @@ def measure(harness: Harness, folder: Path, plot: Path) -> str:
     six = [classic(folder, name) for name in SIX]
     scores = {method.label: _scores(harness, method, six, sigmas) for method in methods}
     timed = methods + [method.on_avx2() for method in TUNED + PAPER]
-    times = harness.time(timed, image=add_noise(mosaic(folder), 25), sigma=25)
+    times = harness.time(timed, image=add_noise(mosaic(folder), 30), sigma=30)
     rows = [[m.label, *map(cell, scores[m.label]), *time_cells(times, m)] for m in methods]
     _plot({m.label: (times[m.label], np.mean(scores[m.label], axis=0)[0]) for m in methods}, plot)
     without_man = [

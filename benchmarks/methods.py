@@ -16,7 +16,7 @@ import numpy as np
 def crfdask(image, operation, **options):
     import crfdask
 
-    axis = -1 if image.ndim == 3 else None
+    axis = -1 if image.ndim == 3 and "stack_axis" not in options else None
     return getattr(crfdask, operation)(image, channel_axis=axis, workers=1, **options)
 
 

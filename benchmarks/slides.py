@@ -14,23 +14,22 @@ from benchmarks.protocol import COLOUR, SET12, add_noise, classic, psnr, read, t
 
 SIDE, SIGMA = 8192, 10
 SLIDES = ("CMU-1-Small-Region.svs", "hamamatsu_tritc.ndpi")
-_TISSUE, _GLASS = np.s_[1904:2896, 800:1296], np.s_[1360:2960, 0:480]
+TISSUE, _GLASS = np.s_[1904:2896, 800:1296], np.s_[1360:2960, 0:480]
 _NODATA = (42113, "s", 0, "0", True)
 
 
-def _spread(piece: np.ndarray) -> np.ndarray:
-    return np.pad(
-        piece, [(0, SIDE - piece.shape[0]), (0, SIDE - piece.shape[1]), (0, 0)], "symmetric"
-    )
+def mirrored(piece: np.ndarray, side: int) -> np.ndarray:
+    """Fill a square with a piece of a slide and its mirror images."""
+    return np.pad(piece, [(0, side - len(piece)), (0, side - piece.shape[1]), (0, 0)], "symmetric")
 
 
 def _write_slide(path: Path, real: np.ndarray, surround: str | None, sigma: float) -> None:
     """Write a disc of tissue that covers a fifth of the slide, or else nothing but tissue."""
-    pixels = _spread(real[_TISSUE])
+    pixels = mirrored(real[TISSUE], SIDE)
     y, x = np.ogrid[:SIDE, :SIDE]
     outside = (y - 0.45 * SIDE) ** 2 + (x - 0.55 * SIDE) ** 2 > 0.2 * SIDE**2 / np.pi
     if surround:
-        pixels[outside] = _spread(real[_GLASS])[outside] if surround == "real glass" else 238
+        pixels[outside] = mirrored(real[_GLASS], SIDE)[outside] if surround == "real glass" else 238
     for top in range(0, SIDE, 512):
         strip = pixels[top : top + 512]
         strip[...] = add_noise(strip, sigma, top).round().clip(1, 255)
