@@ -32,7 +32,7 @@ def test_a_crs_that_was_overlooked_makes_no_other_job(tmp_path, web, out, client
         earlier.setattr(beside, "_transform_beside", lambda _: None)
         earlier.setattr(metadata, "crs_of_parameters", lambda *_: (None, 1.0))
         if "?" in name:
-            earlier.setattr("crfdask.formats.read.gdal.opening.sidecars", lambda _: [])
+            earlier.setattr("crfdask.formats.read.gdal.opening.sidecars", lambda *_: [])
         earlier.setattr(Store, "finish", stop)
         assert not crfdask.open_image(job.input).metadata.is_georeferenced
         with pytest.raises(RunError, match="stopped"):
