@@ -67,17 +67,13 @@ class _Flight:
     ) -> None:
         self.running: dict[Future, _Task] = {}
         self.finished: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
-        self._cluster, self._client, self._fit_workers = (
-            cluster,
-            cluster.client,
-            cluster.fit_workers(),
-        )
+        self._cluster, self._client, self._fit = (cluster, cluster.client, cluster.fit_workers())
         self._function, self._find_fault = function, find_fault
         self._rescued = time.monotonic()
         self._pack()
 
     def _pack(self) -> None:
-        fit_workers, function = self._fit_workers, self._function
+        fit_workers, function = self._fit, self._function
         self._admission = fit_workers.admission if fit_workers else None
         guarded = Guarded(function, self._admission, self._find_fault) if fit_workers else function
         self._packed = Packed.of(guarded)
@@ -90,12 +86,8 @@ class _Flight:
 
     def submit(self, tasks: list[_Task]) -> None:
         # Naming workers costs the scheduler time, so it is done only while some are barred.
-        barred = self._fit_workers and self._fit_workers.barred()
-        workers = (
-            self._fit_workers.known_workers.present - barred
-            if self._fit_workers and barred
-            else None
-        )
+        barred = self._fit and self._fit.barred()
+        workers = self._fit.known.present - barred if self._fit and barred else None
         columns = [self._packed] * len(tasks), [task.item for task in tasks]
         try:
             futures = self._client.map(
@@ -115,14 +107,14 @@ class _Flight:
 
     def rescue(self) -> None:
         """Submit again the tasks that a barred worker holds, or that have no worker left."""
-        if self._fit_workers is None or time.monotonic() - self._rescued < _RESCUE_SECONDS:
+        if self._fit is None or time.monotonic() - self._rescued < _RESCUE_SECONDS:
             return
         self._rescued, held = time.monotonic(), set[str]()
-        if barred := self._fit_workers.barred():
+        if barred := self._fit.barred():
             held.update(*self._client.processing(sorted(barred)).values())
-        if unfit := self._fit_workers.known_workers.unfit():  # Their results may be out of reach.
+        if unfit := self._fit.known.unfit():  # Their results may be out of reach.
             held.update(*self._client.has_what(sorted(unfit)).values())
-        usable = self._fit_workers.known_workers.present - barred
+        usable = self._fit.known.present - barred
         if stuck := [
             future
             for future, task in self.running.items()
@@ -132,18 +124,18 @@ class _Flight:
 
     def try_elsewhere(self, task: _Task, result: Any) -> bool:
         """Submit a task again if its worker may be why it failed, and tell whether it was."""
-        if self._fit_workers is None or not isinstance(result, Setback | Exception):
+        if self._fit is None or not isinstance(result, Setback | Exception):
             return False
         self._cluster.check(at_once=True)
         if isinstance(result, Setback):
             task = task._replace(failures=task.failures + (not result.is_unfit))
-            if task.failures >= _MOST_ROUNDS or not self._fit_workers.excuse(result):
+            if task.failures >= _MOST_ROUNDS or not self._fit.excuse(result):
                 return False
-            if self._admission is not self._fit_workers.admission:
+            if self._admission is not self._fit.admission:
                 self._pack()
         else:  # A worker with another crfdask cannot say who it is.
-            self._fit_workers.known_workers.wait_for_answers()
-            unfit = self._fit_workers.known_workers.unfit()
+            self._fit.known.wait_for_answers()
+            unfit = self._fit.known.unfit()
             if not unfit or (task.workers and task.workers.isdisjoint(unfit)):
                 return False
         self.submit([task])

@@ -15,12 +15,9 @@ class FitWorkers:
     """The workers of a cluster, less those that are unfit for a job or have just failed at it."""
 
     def __init__(
-        self,
-        known_workers: KnownWorkers,
-        warn: Callable[[str], None],
-        admission: Admission | None = None,
+        self, known: KnownWorkers, warn: Callable[[str], None], admission: Admission | None = None
     ) -> None:
-        self.known_workers, self.admission, self._warn = known_workers, admission, warn
+        self.known, self.admission, self._warn = known, admission, warn
         self._setbacks: dict[str, tuple[Setback, float]] = {}
         self._named: set[str] = set()
 
@@ -29,15 +26,13 @@ class FitWorkers:
         return {
             worker: setback
             for worker, (setback, until) in self._setbacks.items()
-            if now < until and worker in self.known_workers.present
+            if now < until and worker in self.known.present
         }
 
     def barred(self) -> set[str]:
         """Return the workers that get no tasks now. Raise an error if all there are unfit."""
-        resting, present = self._resting(), self.known_workers.present
-        unfit = {
-            w: s.problem for w, s in resting.items() if s.is_unfit
-        } | self.known_workers.unfit()
+        resting, present = self._resting(), self.known.present
+        unfit = {w: s.problem for w, s in resting.items() if s.is_unfit} | self.known.unfit()
         if unfit and present <= unfit.keys():
             raise RunError(f"{name_first(unfit)} No other worker is left.")
         problems = {worker: setback.problem for worker, setback in resting.items()} | unfit
@@ -57,7 +52,7 @@ class FitWorkers:
                 self.admission = None
                 return True
         elif not setback.is_unfit:
-            fit = self.known_workers.present - self.known_workers.unfit().keys()
+            fit = self.known.present - self.known.unfit().keys()
             # If more than half of them fail, the fault is the store's.
             if 2 * len({*resting, setback.worker}) > len(fit | {setback.worker}):
                 return False

@@ -70,7 +70,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         self._progress, self._given = progress, client
         self._stack, self._mutex = contextlib.ExitStack(), threading.RLock()
         self._own: LocalCluster | QueueCluster | None = None
-        self._known_workers: KnownWorkers | None = None
+        self._known: KnownWorkers | None = None
         self._job = threading.local()
         self._started = False
         self.failure: BaseException | None = None
@@ -125,7 +125,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
             self._own = QueueCluster(self._stack, self.spec, self._progress)
             self._progress.say(f"Submitted {self.spec.jobs} {self.spec.type} job(s).")
         self.client = self._given or self._new_client()
-        self._known_workers = None if self.is_local else KnownWorkers(self.client)
+        self._known = None if self.is_local else KnownWorkers(self.client)
         if self._own.has_dashboard if self._own else _serves_dashboard(self.client):
             link = (self._own.cluster if self._own else self.client).dashboard_link
             if self._own:  # Dask names the scheduler's host, and ours listen on loopback.
@@ -146,7 +146,7 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
                     f"Cannot reach a scheduler at {redact(address)}: {redact(str(error))}. "
                     "Check the address, and for tls:// the certificates in Dask's configuration."
                 ) from None
-        self._stack.callback(client.close, timeout=5)
+        self._stack.callback(_close, client)
         return client
 
     def _wait_for_workers(self) -> None:
@@ -156,8 +156,8 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         while not self.slots:
             self.check(at_once=True)
             time.sleep(0 if self.slots else 0.05 if self.is_local else _CHECK_SECONDS)
-        if self._known_workers is not None:
-            self._known_workers.check()
+        if self._known is not None:
+            self._known.check()
         del demand
 
     def check(self, at_once: bool = False) -> None:
@@ -185,13 +185,11 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
         except (OSError, AttributeError):
             raise RunError("The connection to the scheduler was lost.") from None
         self.slots = sum(threads.values())
-        if self._known_workers is not None:
+        if self._known is not None:
             # The workers of a queue retire all the time.
-            for worker in (
-                () if self.is_own else sorted(self._known_workers.present - threads.keys())
-            ):
+            for worker in () if self.is_own else sorted(self._known.present - threads.keys()):
                 self._progress.say(f"Worker {worker} has left.")
-            self._known_workers.update(threads)
+            self._known.update(threads)
         if self.slots:
             self._had_workers, self._said_waiting = time.monotonic(), False
         waited = time.monotonic() - self._had_workers
@@ -225,23 +223,29 @@ class Cluster(contextlib.AbstractContextManager["Cluster"]):
 
         A worker that joins later asks itself, before its first task from this thread's job.
         """
-        if self._known_workers is None:
+        if self._known is None:
             return
         admission = Admission(find_problem)
-        self._job.fit_workers = FitWorkers(self._known_workers, self._progress.warn, admission)
+        self._job.fit_workers = FitWorkers(self._known, self._progress.warn, admission)
         self.check(at_once=True)
-        self._known_workers.wait_for_answers()
-        fit = sorted(self._known_workers.present - self._known_workers.unfit().keys())
+        self._known.wait_for_answers()
+        fit = sorted(self._known.present - self._known.unfit().keys())
         answers = self.client.run(call_aside, Packed.of(admission), workers=fit, on_error="return")
         refuse({worker: problem_in(answer) for worker, answer in answers.items()}, remedy)
 
     def fit_workers(self) -> FitWorkers | None:
         """Return the workers of this thread's job. Local workers are all alike, and need none."""
-        if self._known_workers is None:
+        if self._known is None:
             return None
         return getattr(self._job, "fit_workers", None) or FitWorkers(
-            self._known_workers, self._progress.warn
+            self._known, self._progress.warn
         )
+
+
+def _close(client: Client) -> None:
+    # A client that was reconnecting raises whatever stopped it, which must not hide the run's end.
+    with contextlib.suppress(Exception):
+        client.close(timeout=5)
 
 
 def _serves_dashboard(client: Client) -> bool:

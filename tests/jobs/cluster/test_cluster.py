@@ -133,3 +133,14 @@ def test_a_late_worker_of_another_version_gets_no_tiles(
     processes.let_through()
     run.finish()
     assert files_of(out) == undisturbed
+
+
+def test_a_client_that_fails_to_close_hides_no_result(source, out, monkeypatch):
+    def close(self, timeout, really=Client.close):
+        really(self, timeout)
+        raise ValueError("IOStream is not idle; cannot convert to SSL")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Client, "close", close)
+        summary = restore_file(quick_job(source, out), ClusterSpec(workers=1))
+    assert summary["tiles_computed"] == summary["tiles_total"]

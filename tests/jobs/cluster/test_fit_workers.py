@@ -27,7 +27,7 @@ def test_when_most_workers_fail_the_store_is_to_blame():
 def test_a_worker_that_failed_is_used_when_no_other_is_left():
     fit_workers = workers_of("ab")
     assert fit_workers.excuse(failure("a")) and fit_workers.barred() == {"a"}
-    fit_workers.known_workers.present = frozenset("a")
+    fit_workers.known.present = frozenset("a")
     assert not fit_workers.barred()
 
 
