@@ -22,10 +22,11 @@ from benchmarks.harness import AVX2, SPEED_PEER, Harness, Method
 from benchmarks.protocol import COLOUR, add_noise, mosaic, psnr, read, table
 
 SIDE = 6144
+# The noise that is added, and how the tiles are stored.
 _TILES = {
-    "JPEG, quality 95": {"compression": "jpeg", "compressionargs": {"level": 95}},
-    "JPEG, quality 75": {"compression": "jpeg", "compressionargs": {"level": 75}},
-    "Lossless": {"compression": "zstd"},
+    "JPEG, quality 95": (0, {"compression": "jpeg", "compressionargs": {"level": 95}}),
+    "JPEG, quality 75": (0, {"compression": "jpeg", "compressionargs": {"level": 75}}),
+    "Lossless, σ = 8 added": (8, {"compression": "zstd"}),
 }
 # A sampled stack belongs to the first part that has one of its frames.
 _PARTS = {
@@ -61,11 +62,12 @@ def _shares(arguments: list[str], scratch: Path) -> dict[str, float]:
 
 def _slide(harness: Harness, folder: Path, scratch: Path) -> str:
     real = tifffile.imread(folder / "formats" / "slide" / slides.SLIDES[0])
-    pixels, source = slides.mirrored(real[slides.TISSUE], SIDE), scratch / "slide.tif"
+    tissue, source = slides.mirrored(real[slides.TISSUE], SIDE), scratch / "slide.tif"
     noisy, options = add_noise(mosaic(folder), 30), ["--overwrite", "--workers", "1"]
     arguments = ["restore", str(source), str(scratch / "out.zarr"), *options]
     rows, shares = [], []
-    for name, how in _TILES.items():
+    for name, (sigma, how) in _TILES.items():
+        pixels = add_noise(tissue, sigma).round().clip(0, 255).astype(np.uint8)
         tifffile.imwrite(source, pixels[:1024, :1024], tile=(256, 256), **how)
         scale.measure(*arguments)  # Compiles the kernels.
         tifffile.imwrite(source, pixels, tile=(256, 256), **how)
@@ -97,9 +99,11 @@ def _stages(folder: Path) -> str:
     pictures = {name: truth for name, _, truth in list(detail.cases(folder))[:8]}
     pictures |= {name: detailed(read(folder / "colour" / f"{name}.png"), 0)[1] for name in COLOUR}
     rows = []
+    crfdask.denoise(add_noise(pictures[COLOUR[0]], 10), channel_axis=-1)  # Loads the kernels.
     for sigma in (2, 5, 10):
         changes, seconds = [], np.zeros(2)
         for clean in pictures.values():
+            clean = slides.mirrored(np.atleast_3d(clean), 512).squeeze()
             noisy, scores = add_noise(clean, sigma), []
             options = {"channel_axis": -1 if clean.ndim == 3 else None, "workers": 1}
             noise = crfdask.estimate_noise(noisy, channel_axis=options["channel_axis"])
