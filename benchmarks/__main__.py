@@ -73,11 +73,13 @@ def _measure(part: str, arguments: argparse.Namespace) -> str:
 
 
 def _insert(page: Path, name: str, text: str) -> None:
-    """Replace what stands between a part's markers, or append it."""
+    """Replace what stands between a part's markers, or append it. Name the machine if it is new."""
     start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->\n"
     before, _, rest = (page.read_text(encoding="utf-8") if page.exists() else "").partition(start)
     after = rest.partition(end)[2]
-    page.write_text(f"{before}{start}\n{text.strip()}\n\n{end}{after}", encoding="utf-8")
+    if _hardware() not in before.partition("<!--")[0]:
+        text = f"{text.strip()}\n\n{_hardware()}"
+    page.write_text(f"{before}{start}{text.strip()}\n\n{end}{after}", encoding="utf-8")
 
 
 def main() -> None:
@@ -98,7 +100,7 @@ def main() -> None:
     for part in arguments.parts or PARTS:
         text = _measure(part, arguments)
         print(text, flush=True)
-        _insert(arguments.page, part, f"{text.strip()}\n\n{_hardware()}")
+        _insert(arguments.page, part, text)
 
 
 if __name__ == "__main__":

@@ -74,14 +74,14 @@ def measure(harness: Harness, folder: Path) -> str:
     shaken = []
     for path in sorted((folder / "kernels").glob("*.npy")):
         shots = [(clean, _damaged(clean, np.load(path), 2.55)) for clean in pictures.values()]
-        gains = (_gain(harness, m, *shot) for shot in shots for m in (BALANCED, PEER))
-        shaken.append([path.stem, *map(cell, gains)])
+        shaken.append([_gain(harness, m, *shot) for shot in shots for m in (BALANCED, PEER)])
+    shakes = [[f"Mean of {len(shaken)} kernels", *map(cell, np.mean(shaken, axis=0))]]
     sides = [f"{name}, {side}" for name in PICTURES for side in ("`balanced`", "peer")]
     edges = [[label, *_real_boundary(harness, *case)] for label, case in cases.items()]
     return "\n".join(
         [
             table(["Gain in dB", *cases, *TIME_HEADER], rows),
-            table(["Camera shake, σ = 2.55", *sides], shaken),
+            table(["Camera shake, σ = 2.55", *sides], shakes),
             table(["Real boundary", "Loss inside, dB", f"Gain in the outer {_RIM} px, dB"], edges),
         ]
     )

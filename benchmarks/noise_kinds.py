@@ -20,11 +20,12 @@ _FORMS = {
 
 
 def speckle(pictures: list[np.ndarray]) -> str:
-    """Score amplitudes, and the mean of a uniform area."""
+    """Score amplitudes, and the mean of a uniform area, in the worst of the three forms."""
     rows = []
     for looks, grain in ((1, 0), (4, 0), (1, 0.7), (4, 0.7)):
+        means, shifts, named, least = [], [], 0, np.inf
         for form, (there, back) in _FORMS.items():
-            scores, named, least = [], 0, np.inf
+            scores = []
             for seed, clean in enumerate(pictures):
                 image = there(damage.speckled(clean, looks, seed, grain))
                 noise = crfdask.estimate_noise(image)
@@ -32,10 +33,12 @@ def speckle(pictures: list[np.ndarray]) -> str:
                 named, least = named + (noise.speckle == form), min(least, result.min())
                 scores.append(raw_psnr(np.sqrt(np.abs(result)), clean))
             even = damage.speckled(np.full((256, 256), 50.0), looks, 9, grain)
-            shift = 10 * np.log10(back(crfdask.denoise(there(even))).mean() / even.mean())
-            cells = f"{named} of {len(pictures)}", f"{np.mean(scores):.2f}", f"{shift:+.3f}"
-            rows.append([looks, "correlated" if grain else "white", form, *cells, least > 0])
-    header = ["Looks", "Speckle", "Form", "Recognised", "PSNR", "Mean of a uniform area, dB"]
+            shifts.append(10 * np.log10(back(crfdask.denoise(there(even))).mean() / even.mean()))
+            means.append(np.mean(scores))
+        named_of = f"{named} of {len(_FORMS) * len(pictures)}"
+        cells = named_of, f"{min(means):.2f}", f"{max(shifts, key=abs):+.3f}", least > 0
+        rows.append([looks, "correlated" if grain else "white", *cells])
+    header = ["Looks", "Speckle", "Recognised", "PSNR", "Mean of a uniform area, dB"]
     return table([*header, "All positive"], rows)
 
 

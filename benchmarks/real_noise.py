@@ -92,12 +92,12 @@ def measure(folder: Path) -> str:
         ["Pair (PSNR / SSIM)", "Input", "Best single σ, from the truth", "No options"],
         [[name, *_cells(row)] for name, row in rows],
     )
-    unchanged = []
-    for path in sorted([*folder.glob("classic/*.png"), *folder.glob("colour/*.png")]):
-        clean = read(path)
-        result = restore(clean)
-        unchanged.append([path.stem, f"{psnr(result, clean):.2f}", f"{ssim(result, clean):.3f}"])
-    return f"{_larger_sets(folder)}\n{real}\n{table(['Clean picture', 'PSNR', 'SSIM'], unchanged)}"
+    paths = sorted([*folder.glob("classic/*.png"), *folder.glob("colour/*.png")])
+    kept = {path.stem: psnr(restore(read(path)), read(path)) for path in paths}
+    worst = min(kept, key=kept.__getitem__)
+    cells = len(kept), f"{np.median([*kept.values()]):.1f}", f"{kept[worst]:.1f} ({worst})"
+    clean = table(["Against the input, dB", "Pictures", "Median", "Least"], [["Clean", *cells]])
+    return f"{_larger_sets(folder)}\n{real}\n{clean}"
 
 
 if __name__ == "__main__":
