@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numba
@@ -62,6 +63,7 @@ def _multiply_adds(work: StageWork, stage: Stage) -> float:
 
 
 def _row(label: str, stage: Stage, prior: str, first: bool, image: np.ndarray, peak: float) -> list:
+    stage = replace(stage, flat_below=0, clear_above=None)  # The count is of factorisations.
     canvas = Canvas(image.shape, Region.whole(image.shape), [stage])
     estimate = canvas.pad(image)
     variances = np.ones_like(estimate) if stage.gap_variance else None
