@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -193,10 +194,12 @@ class Bench:
             piece = Tile(np.asarray(zarr.open_array(store, mode="r")[:4096, :4096])[None])
         with threadpoolctl.threadpool_limits(1):
             recipe.restore(piece.crop(slice(256), slice(256)))
-            started = time.process_time()
-            recipe.restore(piece)
-        bare = (time.process_time() - started) / piece.pixels.size * 1e6
-        yield "Bare solver, CPU per megapixel", f"{bare:.3f} s", ""
+            # The first run also pays for fresh memory, which would flatter the ratios.
+            times = timeit.Timer(lambda: recipe.restore(piece), timer=time.process_time).repeat(
+                3, 1
+            )
+        bare = min(times) / piece.pixels.size * 1e6
+        yield "Bare solver, CPU per megapixel, best of 3", f"{bare:.3f} s", ""
         for (megapixels, workers, bands), usage in sorted(self._runs.items()):
             if workers == 2 and bands == 1:
                 ratio = usage.cpu_seconds / megapixels / bare
