@@ -33,6 +33,11 @@ def run_at(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
     return builder.bitcast(builder.gep(array, [index]), RUN_VECTOR.as_pointer())
 
 
+def load_run(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
+    """Emit a load of the eight pixels from a flat index on."""
+    return builder.load(run_at(builder, array, index), align=4)
+
+
 def _transpose_runs(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
     """Emit the transpose of each 8x8 block that eight vectors hold side by side."""
 
@@ -66,7 +71,7 @@ def _run_to_lanes(
     runs = []
     for lane in range(LANES):
         corner = builder.sext(builder.load(builder.gep(corners, [INT64(lane)])), INT64)
-        runs.append(builder.load(run_at(builder, shifted, corner), align=4))
+        runs.append(load_run(builder, shifted, corner))
     if LANES > RUN:
         runs = [shuffle(builder, runs[i], runs[i + RUN], list(range(LANES))) for i in range(RUN)]
     for i, vector in enumerate(_transpose_runs(builder, runs)):
@@ -105,8 +110,8 @@ def _add_run(
     at: ir.Value,
     weight: ir.Value,
 ) -> None:
-    values = builder.load(run_at(builder, source, start), align=4)
-    weights = builder.load(run_at(builder, taper, at), align=4)
+    values = load_run(builder, source, start)
+    weights = load_run(builder, taper, at)
     weights = builder.fmul(weights, broadcast(builder, weight, RUN))
     pointer = run_at(builder, out, to)
     total = call_llvm(builder, "fmuladd", values, weights, builder.load(pointer, align=4))
@@ -132,7 +137,7 @@ def _mean_of_runs(
         at = builder.gep(members, [builder.add(builder.mul(member, INT64(LANES)), lane)])
         corner = builder.gep(image, [builder.sext(builder.load(at), INT64)])
         places = cgutils.unpack_tuple(builder, shifts, _ROWS)
-        return [builder.load(run_at(builder, corner, place), align=4) for place in places]
+        return [load_run(builder, corner, place) for place in places]
 
     # Summing differences from the first patch keeps a flat group exactly flat.
     firsts = runs(INT64(0))

@@ -11,7 +11,7 @@ from numba.core import cgutils, types
 
 from crfdask.kernels.compiler import entry_point, kernel
 from crfdask.kernels.fit import RANK_WEIGHT, WEIGHT, Buffers, Settings
-from crfdask.kernels.patches import RUN, RUN_VECTOR, run_at
+from crfdask.kernels.patches import RUN, RUN_VECTOR, load_run, run_at
 from crfdask.kernels.simd import (
     FLOAT,
     INT32,
@@ -32,10 +32,6 @@ from crfdask.kernels.simd import (
 _SHADING_COUNTS = 3.0
 _ZEROS = RUN_VECTOR(None)
 _TWO_FLOATS = types.UniTuple(types.float32, 2)
-
-
-def _run(builder: ir.IRBuilder, array: ir.Value, index: ir.Value) -> ir.Value:
-    return builder.load(run_at(builder, array, index), align=4)
 
 
 def _within_patch(builder: ir.IRBuilder, values: ir.Value, taper: ir.Value) -> ir.Value:
@@ -74,7 +70,9 @@ def _moments_of_runs(
     def runs(member: ir.Value) -> list[ir.Value]:
         corner = builder.sext(builder.load(builder.gep(corners, [member])), INT64)
         start = builder.gep(image, [corner])
-        return [_run(builder, start, shift) for shift in cgutils.unpack_tuple(builder, shifts, 2)]
+        return [
+            load_run(builder, start, shift) for shift in cgutils.unpack_tuple(builder, shifts, 2)
+        ]
 
     # Summing differences from the first patch keeps a flat group exactly flat.
     firsts = runs(INT64(0))
@@ -96,7 +94,7 @@ def _moments_of_runs(
         builder.fsub(power, builder.fmul(gap, gap))
         for power, gap in zip(powers, with_squares(*gaps), strict=True)
     )
-    window = _run(builder, taper, places[0])
+    window = load_run(builder, taper, places[0])
     at_odd_columns = shuffle(builder, window, _ZEROS, [i if i % 2 else RUN for i in range(RUN)])
     fine = _within_patch(builder, builder.fadd(upper, lower), window)
     coarse = _within_patch(builder, coarse, at_odd_columns)
@@ -117,13 +115,17 @@ def _add_removed_run(
     weight: ir.Value,
 ) -> None:
     """Add ``weight · taper · (target − shared − kept · estimate)`` to a run of the total."""
-    terms = broadcast(builder, kept, RUN), _run(builder, estimate, to), _run(builder, shared, cell)
-    removed = builder.fsub(_run(builder, target, to), call_llvm(builder, "fmuladd", *terms))
-    window = _run(builder, taper, cell)
+    terms = (
+        broadcast(builder, kept, RUN),
+        load_run(builder, estimate, to),
+        load_run(builder, shared, cell),
+    )
+    removed = builder.fsub(load_run(builder, target, to), call_llvm(builder, "fmuladd", *terms))
+    window = load_run(builder, taper, cell)
     terms = (
         _within_patch(builder, removed, window),
         builder.fmul(window, broadcast(builder, weight, RUN)),
-        _run(builder, total, to),
+        load_run(builder, total, to),
     )
     builder.store(call_llvm(builder, "fmuladd", *terms), run_at(builder, total, to), align=4)
 
