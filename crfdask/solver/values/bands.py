@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crfdask.kernels.images import mix_planes
+from crfdask.solver.image.quantisation import mixed
 from crfdask.solver.image.tile import ImageKind, Tile, row_blocks
 from crfdask.solver.noise.model import OPPONENT, root_mean_square
 from crfdask.stored import as_tuples, stored
@@ -68,11 +68,8 @@ def _shifted(pixels: np.ndarray, offset: float) -> np.ndarray:
 def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     if np.array_equal(matrix, np.eye(len(planes))):
         return planes
-    out = np.empty((len(matrix), *planes.shape[1:]), np.float32)
-    # Not BLAS, whose rounding can depend on where in the tile a pixel lies.
-    rows = [np.ascontiguousarray(a).reshape(len(a), -1, a.shape[-1]) for a in (out, planes)]
-    mix_planes(rows[0], np.ascontiguousarray(matrix, np.float32), rows[1])
-    return out
+    rows = planes.reshape(len(planes), -1, planes.shape[-1])
+    return mixed(matrix, rows).reshape(len(matrix), *planes.shape[1:])
 
 
 def basis_needs_sample(kind: ImageKind) -> bool:
