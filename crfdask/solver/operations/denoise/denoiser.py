@@ -130,11 +130,14 @@ class Denoiser(Solving):
     def describe(self) -> list[str]:
         return [self.noise.describe()]
 
+    def gap_value(self, nodata: float | None) -> float | None:
+        """Return the value of unknown pixels: the image's own, or zeros that were found as gaps."""
+        return 0 if nodata is None and self.noise.zero_is_gap else nodata
+
     def restore_box(
         self, box: Box, nodata: float | None, region: Region, threads: int
     ) -> list[Tile]:
-        if nodata is None and self.noise.zero_is_gap:
-            nodata = 0
+        nodata = self.gap_value(nodata)
         cores = [box[plane].crop(*region.core) for plane in region.planes]
         if not self.basis.rotation or all(core.unknown(nodata).all() for core in cores):
             return cores

@@ -39,7 +39,7 @@ def noise_in_detail(denoiser: Denoiser, sample: Sequence[Tile], nodata: float | 
     It is 1 where the sample is too small to tell.
     """
     denoiser, shares = replace(denoiser, blotch_sigmas=()), [np.empty(0)]
-    nodata = 0 if nodata is None and denoiser.noise.zero_is_gap else nodata
+    nodata = denoiser.gap_value(nodata)
     for tile in sample if denoiser.basis.rotation else ():
         height, width = tile.pixels.shape[1:]
         for top in range(0, height - _STRIP_ROWS + 1, _STRIP_STEP):
