@@ -174,8 +174,8 @@ class Denoise(Request):
         assert kind.quantisation
         if not all(with_hidden_noise(noise).band_sigmas):  # Such a band would take no part.
             share = round(share) if noise.sigma else 0
-        plain = self._denoiser(noise, kind, sample)
-        is_light = bool(share) and is_faint(plain, sample, kind.nodata)
+        plain = self._denoiser(noise, kind, sample) if share else None
+        is_light = plain is not None and is_faint(plain, sample, kind.nodata)
         if is_light and share < 1:  # A second pass would take as much detail as it takes noise.
             share = 0
         within_limits = tuned("faint-jpeg", self.prior or "gaussian")
@@ -183,7 +183,7 @@ class Denoise(Request):
             rounded = before_jpeg.coefficients(sample, kind)
             if not (is_ours_to_choose(self) and rounding_is_faint(rounded)):
                 within_limits = tuned("balanced-jpeg", self.prior or "gsm")
-        if not share:
+        if plain is None or not share:
             sigma = math.sqrt(error_variance(np.array(kind.quantisation.steps[0])))
             noise = NoiseModel((sigma,) * kind.bands, zero_is_gap=noise.zero_is_gap)
             plain = replace(self._denoiser(noise, kind, sample), schedule=within_limits)
