@@ -67,7 +67,7 @@ class _Flight:
     ) -> None:
         self.running: dict[Future, _Task] = {}
         self.finished: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
-        self._cluster, self._client, self._fit = (cluster, cluster.client, cluster.fit_workers())
+        self._cluster, self._client, self._fit = cluster, cluster.client, cluster.fit_workers()
         self._function, self._find_fault = function, find_fault
         self._rescued = time.monotonic()
         self._pack()

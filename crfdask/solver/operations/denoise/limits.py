@@ -55,6 +55,7 @@ class Quantised(Noisy):
         self._blocks = [quantisation.blocks(n, region.origin) for n in range(len(bands))]
         self.to_planes = YCBCR if len(bands) == 3 else np.eye(1)
         coding = self.to_planes if quantisation.is_ycbcr else np.eye(len(bands))
+        # Rounded, so that the kernels can skip the shares that are zero.
         self._from_components = (self.to_planes @ np.linalg.inv(coding)).round(12)
         components = mixed(coding, bands)
         for plane, blocks in zip(components, self._blocks, strict=True):
